@@ -1,0 +1,1 @@
+"""Emitted modules. `ermea generate` writes them; do not edit."""

@@ -1,0 +1,33 @@
+"""What ermea raises and warns with. Bad input is a plain `ValueError` or `TypeError`."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver gave up without an answer."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request is past a size limit, and was refused before allocating."""
+
+
+class ErmeaWarning(UserWarning):
+    """The base of every warning that ermea gives."""
+
+
+class ConvergenceWarning(ErmeaWarning):
+    """The answer is less accurate than was asked for; `state.error` says by how much."""
+
+
+class SeveralSteadyStatesWarning(ErmeaWarning):
+    """The answer depends on the initial state."""
+
+
+class NegativePopulationWarning(ErmeaWarning):
+    """The density matrix is not positive."""
+
+
+class NarrowWindowWarning(ErmeaWarning):
+    """The window drops coherences that the coupling to the leads builds up."""
+
+
+class StrongCouplingWarning(ErmeaWarning):
+    """Levels near a chemical potential are broadened by more than the temperature."""
