@@ -1,1 +1,56 @@
-"""The front door."""
+"""ermea: quantum master equations, from sympy to steady states and currents.
+
+Names load on first use, so that a generated module imports neither sympy nor jinja2.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from ermea.fcidump import read_fcidump as read_fcidump
+    from ermea.model import Lead as Lead
+    from ermea.model import Model as Model
+    from ermea.runtime.bands import Chain as Chain
+    from ermea.runtime.bands import Flat as Flat
+    from ermea.runtime.bands import Tabulated as Tabulated
+    from ermea.solving import solve as solve
+    from ermea.sweeping import sweep as sweep
+
+_HOMES = {
+    "Model": "model",
+    "Lead": "model",
+    "Chain": "runtime.bands",
+    "Flat": "runtime.bands",
+    "Tabulated": "runtime.bands",
+    "read_fcidump": "fcidump",
+    "solve": "solving",
+    "sweep": "sweeping",
+    "load": "sweeping",
+    "landauer": "runtime.landauer",
+    "SteadyState": "runtime.state",
+    "ConvergenceError": "runtime.errors",
+    "TooLargeError": "runtime.errors",
+    "ErmeaWarning": "runtime.errors",
+    "ConvergenceWarning": "runtime.errors",
+    "NarrowWindowWarning": "runtime.errors",
+    "NegativePopulationWarning": "runtime.errors",
+    "SeveralSteadyStatesWarning": "runtime.errors",
+    "StrongCouplingWarning": "runtime.errors",
+}
+_MODULES = ("examples", "molecules", "plots", "symbolic", "testing")
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"ermea.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"ermea.{name}")
+    raise AttributeError(f"module 'ermea' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*_HOMES, *_MODULES]

@@ -33,8 +33,8 @@ class Reservoir:
     name: str
     channels: Array
     band: Band
-    mu: float
-    beta: float
+    mu: Any
+    beta: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,8 @@ class System:
     """A Hamiltonian between leads.
 
     Mode m is `c(*labels[m])`. `groups` splits the modes into sets whose particle numbers
-    the Hamiltonian conserves; every channel lies within one set.
+    the Hamiltonian conserves; every channel lies within one set. In a batch of parameter points,
+    the coefficients, `mu` and `beta` have a last axis for the points.
     """
 
     labels: tuple[Label, ...]
@@ -56,5 +57,9 @@ class Bindable(Protocol):
 
     @property
     def parameters(self) -> tuple[str, ...]: ...
+
+    @property
+    def coupling_parameters(self) -> tuple[str, ...]:
+        """The parameters of channels and bands. `bind` takes arrays for all the others."""
 
     def bind(self, params: Mapping[str, Any]) -> System: ...

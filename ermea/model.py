@@ -1,0 +1,280 @@
+"""A Hamiltonian between leads, with symbolic parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.core.function import AppliedUndef
+
+from ermea.runtime.bands import Band
+from ermea.runtime.compiled import (
+    MODEL_FORMAT,
+    CompiledLead,
+    CompiledModel,
+    check_thermodynamics,
+)
+from ermea.runtime.system import Label, Polynomial, System, Term
+from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups, normal_order
+
+
+@dataclass(frozen=True)
+class Lead:
+    """A reservoir in equilibrium at the chemical potential `mu` and inverse temperature `beta`.
+
+    Each channel is a linear combination of annihilators, coupled to a copy of `band` of its own.
+    `beta=math.inf` is zero temperature. Any number may be a sympy expression.
+    """
+
+    name: str
+    channels: Sequence[Any]
+    band: Band
+    mu: Any
+    beta: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise TypeError(f"a lead's name must be a non-empty string, not {self.name!r}")
+        channels = self.channels if isinstance(self.channels, Iterable) else [self.channels]
+        object.__setattr__(self, "channels", tuple(channels))
+        if not self.channels:
+            raise ValueError(f"lead {self.name!r} has no channels")
+        if not isinstance(self.band, Band):
+            raise TypeError(
+                f"lead {self.name!r}: band must be a Chain, Flat or Tabulated, not {self.band!r}"
+            )
+        for argument in ("mu", "beta"):
+            object.__setattr__(self, argument, self._scalar(argument))
+        numbers = (1.0 if x.free_symbols else complex(x) for x in (self.mu, self.beta))
+        check_thermodynamics(self.name, *numbers)
+        _ = self.amplitudes
+
+    @cached_property
+    def amplitudes(self) -> tuple[dict[Label, Any], ...]:
+        """For each channel, the coefficient of each mode's annihilator."""
+        try:
+            return tuple(channel_amplitudes(channel) for channel in self.channels)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"lead {self.name!r}: {error}") from None
+
+    def _scalar(self, argument: str) -> Any:
+        value = getattr(self, argument)
+        try:
+            expression = sympy.sympify(value, strict=True)
+        except sympy.SympifyError:
+            expression = None
+        if not isinstance(expression, sympy.Expr) or not expression.is_commutative:
+            raise TypeError(
+                f"lead {self.name!r}: {argument} must be a number or a sympy expression, "
+                f"not {value!r}"
+            )
+        return expression
+
+
+class Model:
+    """A number-conserving Hamiltonian, written in `c`, `Dagger(c)` and `n`, and its leads."""
+
+    def __init__(self, hamiltonian: Any, leads: Iterable[Lead]) -> None:
+        self._hamiltonian = Hamiltonian(hamiltonian)
+        self._leads = (leads,) if isinstance(leads, Lead) else tuple(leads)
+        if not self._leads:
+            raise ValueError("a model needs at least one lead")
+        names = set()
+        for lead in self._leads:
+            if not isinstance(lead, Lead):
+                raise TypeError(f"leads must be ermea.Lead objects, not {lead!r}")
+            if lead.name in names:
+                raise ValueError(f"two leads are named {lead.name!r}")
+            names.add(lead.name)
+        self._compiled = _compile(self)
+
+    @property
+    def hamiltonian(self) -> Hamiltonian:
+        return self._hamiltonian
+
+    @property
+    def leads(self) -> tuple[Lead, ...]:
+        return self._leads
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that `params` must give values for."""
+        return self._compiled.parameters
+
+    @property
+    def coupling_parameters(self) -> tuple[str, ...]:
+        """Those of the parameters that channels and bands depend on."""
+        return self._compiled.coupling_parameters
+
+    def bind(self, params: Mapping[str, Any]) -> System:
+        """The model with numbers in place of its parameters."""
+        return self._compiled.bind(params)
+
+    def describe(self) -> dict[str, Any]:
+        """The whole model as plain data that JSON can hold."""
+        return {
+            "hamiltonian": [
+                [[list(label) for label in creators], [list(label) for label in rest], _text(value)]
+                for (creators, rest), value in self.hamiltonian.terms.items()
+            ],
+            "leads": [
+                {
+                    "name": lead.name,
+                    "channels": [
+                        [[list(label), _text(value)] for label, value in channel.items()]
+                        for channel in lead.amplitudes
+                    ],
+                    "band": _describe_band(lead.band),
+                    "mu": _text(lead.mu),
+                    "beta": _text(lead.beta),
+                }
+                for lead in self.leads
+            ],
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self.hamiltonian, self.leads)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model: {len(self._compiled.labels)} modes, {len(self._compiled.terms)} terms, "
+            f"leads {[lead.name for lead in self.leads]}, parameters {list(self.parameters)}>"
+        )
+
+
+def bind_operator(operator: Any, labels: Sequence[Label], params: Mapping[str, Any]) -> Polynomial:
+    """Any polynomial in `c` and `n` in numbers, on the modes of a model."""
+    terms = operator.terms if isinstance(operator, Hamiltonian) else normal_order(operator)
+    for creators, annihilators in terms:
+        for label in {*creators, *annihilators}.difference(labels):
+            raise ValueError(f"the model has no mode c({', '.join(map(repr, label))})")
+    for name in _names(terms.values()):
+        if name not in params:
+            raise ValueError(f"the operator's parameter {name!r} has no value")
+    values = np.array(_evaluator(list(terms.values()))(params), complex)
+    return Polynomial(_indexed(terms, labels), values if values.imag.any() else values.real)
+
+
+def _compile(model: Model) -> CompiledModel:
+    hamiltonian, leads = model.hamiltonian, model.leads
+    groups = conserved_groups(hamiltonian, [channel for lead in leads for channel in lead.channels])
+    labels = tuple(label for group in groups for label in group)
+    if not labels:
+        raise ValueError("the model has no modes: neither H nor a channel holds an operator")
+    couplings = [
+        value
+        for lead in leads
+        for part in (*lead.amplitudes, _symbolic_fields(lead.band))
+        for value in part.values()
+    ]
+    thermodynamics = [value for lead in leads for value in (lead.mu, lead.beta)]
+    lead_functions = [_lead_function(lead, labels) for lead in leads]
+    return CompiledModel(
+        format=MODEL_FORMAT,
+        source_hash=hashlib.sha256(json.dumps(model.describe()).encode()).hexdigest(),
+        labels=labels,
+        groups=tuple(tuple(map(labels.index, group)) for group in groups),
+        terms=_indexed(hamiltonian.terms, labels),
+        parameters=_names([*hamiltonian.terms.values(), *couplings, *thermodynamics]),
+        coupling_parameters=_names(couplings),
+        coefficients=_evaluator(list(hamiltonian.terms.values())),
+        leads=lambda params: [function(params) for function in lead_functions],
+    )
+
+
+def _lead_function(
+    lead: Lead, labels: Sequence[Label]
+) -> Callable[[Mapping[str, Any]], CompiledLead]:
+    channels = [
+        (list(map(labels.index, channel)), _evaluator(list(channel.values())))
+        for channel in lead.amplitudes
+    ]
+    fields = _symbolic_fields(lead.band)
+    field_values = _evaluator(list(fields.values()))
+    thermodynamics = _evaluator([lead.mu, lead.beta])
+
+    def at(params: Mapping[str, Any]) -> CompiledLead:
+        band: Any = lead.band
+        if fields:
+            band = dataclasses.replace(band, **dict(zip(fields, field_values(params), strict=True)))
+        amplitudes = [dict(zip(modes, values(params), strict=True)) for modes, values in channels]
+        return CompiledLead(lead.name, amplitudes, band, *thermodynamics(params))
+
+    return at
+
+
+def _evaluator(expressions: Sequence[Any]) -> Callable[[Mapping[str, Any]], list[Any]]:
+    """A function from parameter values, by name, to the values of the expressions."""
+    varying = [index for index, value in enumerate(expressions) if value.free_symbols]
+    constants = [None if value.free_symbols else _number(value) for value in expressions]
+    if not varying:
+        return lambda params: constants
+    formulas = sympy.Tuple(*(expressions[index] for index in varying))
+    for call in formulas.atoms(AppliedUndef):
+        raise ValueError(f"{call} is an undefined function, so it has no numerical value")
+    names = _names(formulas)
+    # Stand-ins keep users' names out of the source text; 17 digits keep every bit of a float.
+    arguments = {name: sympy.Symbol(f"argument{k}") for k, name in enumerate(names)}
+    replacements = {symbol: arguments[symbol.name] for symbol in formulas.free_symbols}
+    replacements |= {number: sympy.Float(number, 17) for number in formulas.atoms(sympy.Float)}
+    modules = ["scipy", "numpy"] if formulas.atoms(sympy.Function) else ["numpy"]
+    function = sympy.lambdify(
+        list(arguments.values()), list(formulas.xreplace(replacements)), modules, docstring_limit=0
+    )
+
+    def evaluate(params: Mapping[str, Any]) -> list[Any]:
+        values: list[Any] = list(constants)
+        for index, value in zip(varying, function(*(params[name] for name in names)), strict=True):
+            values[index] = value
+        return values
+
+    return evaluate
+
+
+def _indexed(terms: Iterable[Any], labels: Sequence[Label]) -> tuple[Term, ...]:
+    mode = {label: index for index, label in enumerate(labels)}
+    return tuple(
+        (tuple(mode[label] for label in creators), tuple(mode[label] for label in annihilators))
+        for creators, annihilators in terms
+    )
+
+
+def _names(expressions: Iterable[Any]) -> tuple[str, ...]:
+    return tuple(sorted({symbol.name for value in expressions for symbol in value.free_symbols}))
+
+
+def _number(value: Any) -> complex | float:
+    if value.is_Number:
+        return float(value)
+    number = complex(value)
+    return number if number.imag else number.real
+
+
+def _text(value: Any) -> str:
+    if not value.free_symbols:
+        return repr(_number(value))
+    exact = {number: sympy.Float(number, 17) for number in value.atoms(sympy.Float)}
+    return str(value.xreplace(exact))
+
+
+def _band_fields(band: Any) -> dict[str, Any]:
+    return {f.name: getattr(band, f.name) for f in dataclasses.fields(band) if f.init}
+
+
+def _symbolic_fields(band: Band) -> dict[str, Any]:
+    fields = _band_fields(band)
+    return {name: value for name, value in fields.items() if isinstance(value, sympy.Expr)}
+
+
+def _describe_band(band: Band) -> dict[str, Any]:
+    return {"kind": type(band).__name__} | {
+        name: _text(value) if isinstance(value, sympy.Expr) else np.asarray(value).tolist()
+        for name, value in _band_fields(band).items()
+    }
