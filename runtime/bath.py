@@ -1,0 +1,120 @@
+"""The rate and the Lamb shift that a lead gives one direction of jump."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ermea.runtime.bands import Band
+from ermea.runtime.matsubara import Remainder, remainder
+from ermea.runtime.system import Array
+
+__all__ = ["Bath"]
+
+# Long arrays go through in blocks whose temporaries stay in the processor's cache.
+_BLOCK = 12_000
+
+
+def _real_row(name: str, value: ArrayLike) -> Array:
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or not array.size:
+        raise TypeError(f"{name} must be a real number or a 1-d array of them, not {value!r}")
+    return array.astype(float)
+
+
+class Bath:
+    """A lead as seen by electrons that enter the system, or by those that leave it.
+
+    The argument `w` of every method is the energy that the system loses in the jump.
+    `mu` and `beta` are numbers, or 1-d arrays that broadcast against the last axis of `w`.
+    """
+
+    def __init__(self, band: Band, mu: ArrayLike, beta: ArrayLike, entering: bool) -> None:
+        if not isinstance(band, Band):
+            raise TypeError(f"band must be a Chain, Flat or Tabulated, not {band!r}")
+        self.band, self.entering = band, entering
+        self.mu, self.beta = _real_row("mu", mu), _real_row("beta", beta)
+        if not np.isfinite(self.mu).all():
+            raise ValueError(f"mu must be finite, not {mu!r}")
+        if not (self.beta >= 0).all():
+            raise ValueError(f"beta must be 0 or more (inf is zero temperature), not {beta!r}")
+        self._shape = np.broadcast(self.mu, self.beta).shape
+        self._mu_in_band = np.zeros(()) if band.follows_mu else self.mu
+        # A finite slope makes the step of zero temperature 1/2 at μ, not NaN.
+        self._slope = np.minimum(self.beta, np.finfo(float).max) * (1 if entering else -1)
+
+    def width(self, w: ArrayLike) -> Array:
+        """2πρ at the energy of the lead's electron: the rate without its Fermi factor."""
+        return self._map(w, self._width)
+
+    def rate(self, w: ArrayLike) -> Array:
+        """O(w): 2πρ(−w) f(−w) for entering, 2πρ(w) (1 − f(w)) for leaving."""
+        return self._map(w, self._rate)
+
+    def shift(self, w: ArrayLike) -> Array:
+        """S(w) = (1/2π) P∫ O(w′) / (w − w′) dw′, which is ±inf where O jumps."""
+        total = np.broadcast(w, self.mu, self.beta).size
+        return self._map(w, lambda energy: self._shift(energy, total))
+
+    def _map(self, w: ArrayLike, function: Callable[[Array], Array]) -> Array:
+        """Apply a function of the lead electron's energy, on the scale of the band."""
+        w = np.asarray(w, dtype=float)
+        if self._shape:
+            w = np.broadcast_to(w, np.broadcast_shapes(w.shape, self._shape))
+        rows = w.reshape(-1, *self._shape)
+        result = np.empty(rows.shape)
+        step = max(1, _BLOCK // self._shape[0]) if self._shape else _BLOCK
+        with np.errstate(all="ignore"):
+            for start in range(0, len(rows), step):
+                block = rows[start : start + step]
+                energy = -block if self.entering else block
+                result[start : start + step] = function(
+                    energy - self.mu if self.band.follows_mu else energy
+                )
+        return result.reshape(w.shape)
+
+    def _inverse_fermi(self, x: Array) -> Array:
+        """1/f for entering and 1/(1 − f) for leaving, at μ + x."""
+        value = x * self._slope
+        # Below −40 the exponential is lost next to 1, and its underflow is slow.
+        value.clip(-40.0, 710.0, out=value)
+        np.exp(value, out=value)
+        value += 1
+        return value
+
+    def _width(self, energy: Array) -> Array:
+        value = self.band.dos(energy)
+        value *= 2 * np.pi
+        return value
+
+    def _rate(self, energy: Array) -> Array:
+        value = self._width(energy)
+        value /= self._inverse_fermi(energy - self._mu_in_band)
+        return value
+
+    @cached_property
+    def _remainder(self) -> Remainder:
+        return remainder(self.band, self._mu_in_band, self.beta)
+
+    def _shift(self, energy: Array, total: int) -> Array:
+        x = energy - self._mu_in_band
+        value = self.band.principal_value(energy)
+        value /= self._inverse_fermi(x)
+        if self.entering:
+            np.negative(value, out=value)
+        smooth = self._remainder(x, total)
+        value -= smooth
+        if not np.isfinite(value.sum()):
+            self._mend_edges(energy, smooth, value)
+        return value
+
+    def _mend_edges(self, energy: Array, smooth: Array, value: Array) -> None:
+        """Settle inf · 0 and inf − inf at a band edge where ρ jumps and the rate does not."""
+        x = energy - self._mu_in_band
+        blocked = np.isinf(self._inverse_fermi(x))
+        value[blocked] = -smooth[blocked]
+        low, high = self.band.support
+        value[(x == 0) & np.isinf(self.beta) & (energy == (low if self.entering else high))] = 0
