@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ermea.runtime.errors import TooLargeError
+from ermea.runtime.hilbert import AboveAxis, OnAxis, complex_interval_logarithm, interval_logarithm
+from ermea.runtime.piecewise import Locator
 from ermea.runtime.system import Array
+from ermea.runtime.table import MAX_ROWS, read_table
+from ermea.runtime.text import FilePath, line_error
 
-__all__ = ["Band", "Chain", "Flat"]
+__all__ = ["Band", "Chain", "Flat", "Tabulated"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,11 @@ class Band(ABC):
     @abstractmethod
     def support(self) -> tuple[float, float]:
         """The lower and upper edge."""
+
+    @property
+    def nodes(self) -> Array:
+        """The ascending energies between which ρ is smooth."""
+        return np.array(self.support)
 
     @abstractmethod
     def dos(self, energy: ArrayLike) -> Array:
@@ -151,15 +164,158 @@ class Flat(Band):
 
     def principal_value(self, energy: ArrayLike) -> Array:
         energy = np.asarray(energy, dtype=float)
-        distance = np.abs(energy)
-        ratio = 2 * np.minimum(distance, self.half_width)
+        edge = self.half_width
         with np.errstate(divide="ignore"):
-            ratio /= np.abs(distance - self.half_width)
-        return np.asarray(np.copysign(self.density * np.log1p(ratio), energy))
+            logarithm = interval_logarithm(energy + edge, energy - edge, 2 * edge)
+        return np.asarray(self.density * logarithm)
 
     def _above_axis(self, z: Array) -> Array:
-        # The real and imaginary part of log((z + D) / (z − D)), free of cancellation.
-        edge, x, y = self.half_width, np.abs(z.real), z.imag
-        size = np.copysign(np.log1p(4 * edge * x / ((x - edge) ** 2 + y**2)) / 2, z.real)
-        angle = np.arctan2(2 * edge * y, (x - edge) * (x + edge) + y**2)
-        return np.asarray(self.density * (size - 1j * angle))
+        edge = self.half_width
+        return np.asarray(self.density * complex_interval_logarithm(z + edge, z - edge, 2 * edge))
+
+
+def _column(name: str, values: ArrayLike) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" or array.ndim != 1:
+        raise TypeError(f"{name} of Tabulated must be a 1-d array of real numbers")
+    if len(array) > MAX_ROWS:
+        raise TooLargeError(f"{name} of Tabulated has more than {MAX_ROWS:,} values, the limit")
+    return array.astype(float)
+
+
+def _ascending_rows(
+    energy: Array, density: Array, error: Callable[[int, str], ValueError]
+) -> tuple[Array, Array]:
+    """Check a table, and return it in ascending order without its repeated rows."""
+
+    def refuse(bad: Array, values: Array, problem: str) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            raise error(row, problem.format(values[row]))
+
+    refuse(~np.isfinite(energy), energy, "energy must be finite, not {}")
+    refuse(~np.isfinite(density), density, "density must be finite, not {}")
+    refuse(density < 0, density, "density must not be negative, and is {}")
+    step = np.diff(energy, prepend=energy[0])
+    jump = (step == 0) & (np.diff(density, prepend=density[0]) != 0)
+    refuse(jump, energy, "energy {} has two densities; for a step, move one of them a little")
+    direction = 1 if np.sign(step).sum() >= 0 else -1
+    refuse(direction * step < 0, energy, "energy {} is out of order; sort the table")
+    if not step.any():
+        raise error(0, "a band needs at least two different energies")
+    if not density.any():
+        raise error(0, "density is zero here and everywhere else")
+    keep = np.r_[True, step[1:] != 0]
+    # Adding 0 turns −0 into 0, so that equal tables have equal bytes.
+    return energy[keep][::direction] + 0.0, density[keep][::direction] + 0.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabulated(Band):
+    """ρ is linear between the given points and zero outside them. It is not normalised."""
+
+    energy: Any
+    density: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        energy, density = _column("energy", self.energy), _column("density", self.density)
+        if not len(energy) == len(density) > 0:
+            raise ValueError(
+                "energy and density of Tabulated must be equally long and not empty, "
+                f"but have {len(energy)} and {len(density)} values"
+            )
+        columns = _ascending_rows(
+            energy, density, lambda row, problem: ValueError(f"Tabulated, index {row}: {problem}")
+        )
+        for name, column in zip(("energy", "density"), columns, strict=True):
+            column.flags.writeable = False
+            object.__setattr__(self, name, column)
+
+    @classmethod
+    def from_file(
+        cls, path: FilePath, *, columns: tuple[int, int] | None = None, follows_mu: bool = False
+    ) -> Tabulated:
+        """Read a text file of energy and density.
+
+        If it has more than two columns, `columns` says which they are, counting from 0.
+        """
+        values, lines = read_table(path)
+        count = values.shape[1]
+        if count < 2:
+            raise line_error(path, lines[0], "one column, where energy and density need two")
+        if columns is None and count > 2:
+            raise line_error(
+                path,
+                lines[0],
+                f"{count} columns; say which are energy and density with `columns`, counting "
+                "from 0. (Numbers with decimal commas need semicolons or tabs between them.)",
+            )
+        chosen = np.asarray((0, 1) if columns is None else columns)
+        if chosen.dtype.kind != "i" or chosen.shape != (2,) or len({*chosen} & {*range(count)}) < 2:
+            raise ValueError(
+                f"columns must be two different numbers from 0 to {count - 1}, not {columns!r}"
+            )
+        values = values[:, chosen]
+        if values.imag.any():
+            line = lines[values.imag.any(axis=1).argmax()]
+            raise line_error(path, line, "energy and density must be real")
+        energy, density = _ascending_rows(
+            values[:, 0].real,
+            values[:, 1].real,
+            lambda row, problem: line_error(path, lines[row], problem),
+        )
+        return cls(energy, density, follows_mu=follows_mu)
+
+    @cached_property
+    def _identity(self) -> tuple[bytes, bool]:
+        content = self.energy.tobytes() + self.density.tobytes()
+        return hashlib.sha256(content).digest(), self.follows_mu
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tabulated) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        low, high = self.support
+        follows = ", follows_mu=True" if self.follows_mu else ""
+        return f"Tabulated(<{len(self.energy)} points from {low:g} to {high:g}>{follows})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return float(self.energy[0]), float(self.energy[-1])
+
+    @property
+    def nodes(self) -> Array:
+        return np.asarray(self.energy)
+
+    def dos(self, energy: ArrayLike) -> Array:
+        flat = np.asarray(energy, dtype=float).ravel()
+        inside = np.flatnonzero((flat >= self.energy[0]) & (flat <= self.energy[-1]))
+        e = flat[inside]
+        row = _prepared(self, _segment_finder)(e).clip(0, len(self.energy) - 2)
+        a, b = self.energy[row], self.energy[row + 1]
+        density = np.where(np.isnan(flat), np.nan, 0.0)
+        density[inside] = (self.density[row] * (b - e) + self.density[row + 1] * (e - a)) / (b - a)
+        return density.reshape(np.shape(energy))
+
+    def principal_value(self, energy: ArrayLike) -> Array:
+        energy = np.asarray(energy, dtype=float)
+        return _prepared(self, OnAxis)(energy.ravel()).reshape(energy.shape)
+
+    def _above_axis(self, z: Array) -> Array:
+        return _prepared(self, AboveAxis)(z.ravel()).reshape(z.shape)
+
+
+def _segment_finder(energy: Array, density: Array) -> Locator:
+    return Locator(energy)
+
+
+@lru_cache(maxsize=12)
+def _prepared(
+    band: Tabulated, build: Callable[[Array, Array], Callable[[Array], Array]]
+) -> Callable[[Array], Array]:
+    """Look-up tables live outside the band: equal bands share them, and pickles stay small."""
+    return build(band.energy, band.density)

@@ -41,3 +41,29 @@ def horner(table: Array, row: Array, t: Array) -> Array:
         value *= t
     value += coefficients[..., 0]
     return value
+
+
+class Locator:
+    """Finds the last of the ascending `nodes` at or below each value (the first, if none is).
+
+    A uniform grid answers most look-ups, several times faster than a binary search.
+    """
+
+    def __init__(self, nodes: Array) -> None:
+        self._nodes = nodes
+        self._next = np.r_[nodes[1:], np.nan]
+        self._last_bucket = min(32 * len(nodes), 2**21)
+        self._scale = self._last_bucket / (nodes[-1] - nodes[0])
+        counts = np.bincount(self._bucket(nodes[1:]), minlength=self._last_bucket + 1)
+        self._first = np.where(counts > 1, -1, np.cumsum(counts) - counts).astype(np.int32)
+
+    def _bucket(self, values: Array) -> Array:
+        position = (values - self._nodes[0]) * self._scale
+        return np.asarray(position.clip(0, self._last_bucket).astype(np.intp))
+
+    def __call__(self, values: Array) -> Array:
+        index = self._first.take(self._bucket(values)).astype(np.intp)
+        crowded = np.flatnonzero(index < 0)
+        index += values >= self._next.take(index)
+        index[crowded] = np.searchsorted(self._nodes[1:], values[crowded], side="right")
+        return index
