@@ -1,1 +1,47 @@
-"""Symbolic layer."""
+"""Fermion algebra, master equations and proofs about them, in sympy alone."""
+
+from ermea.symbolic.charges import conserved_groups
+from ermea.symbolic.fermions import c, n, normal_order
+from ermea.symbolic.hamiltonian import Hamiltonian, channel_amplitudes
+from ermea.symbolic.language import (
+    Dagger,
+    L,
+    cluster_mean,
+    filtered,
+    nu,
+    rate,
+    shift,
+    sigma,
+    w,
+    w1,
+    w2,
+)
+from ermea.symbolic.normal_form import NormalForm
+from ermea.symbolic.report import Report
+from ermea.symbolic.variant import CanonicalForm, Variant
+from ermea.symbolic.verdict import Verdict
+
+__all__ = [
+    "CanonicalForm",
+    "Dagger",
+    "Hamiltonian",
+    "L",
+    "NormalForm",
+    "Report",
+    "Variant",
+    "Verdict",
+    "c",
+    "channel_amplitudes",
+    "cluster_mean",
+    "conserved_groups",
+    "filtered",
+    "n",
+    "normal_order",
+    "nu",
+    "rate",
+    "shift",
+    "sigma",
+    "w",
+    "w1",
+    "w2",
+]

@@ -1,0 +1,244 @@
+"""Hamiltonians and channels, checked and in normal order."""
+
+from __future__ import annotations
+
+import cmath
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from itertools import chain, islice
+from typing import Any
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from ermea.symbolic.display import latex
+from ermea.symbolic.fermions import (
+    Label,
+    Term,
+    adjoint_term,
+    label_order,
+    normal_order,
+    order_terms,
+    term_operator,
+    term_text,
+)
+from ermea.symbolic.language import as_expression
+from ermea.symbolic.scalars import NOT_FINITE, as_real, is_plain, sample_points
+
+_ROUNDING = 4e-12
+_TERMS_SHOWN = 40
+
+
+class Hamiltonian:
+    """A Hermitian polynomial in fermion operators that conserves the particle number.
+
+    It is made from a sympy expression, an OpenFermion `FermionOperator` or another Hamiltonian.
+    A symbol without assumptions is real, unless its conjugate appears.
+    """
+
+    # NumPy scalars then leave `x * hamiltonian` to this class.
+    __array_ufunc__ = None
+
+    def __init__(self, expression: Any) -> None:
+        known = isinstance(expression, Hamiltonian)
+        self._terms: dict[Term, Any] = (
+            expression._terms if known else _checked(normal_order(expression))
+        )
+
+    @classmethod
+    def from_terms(cls, terms: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) -> Hamiltonian:
+        """From ((creator labels, annihilator labels), coefficient). Repeated terms add up."""
+        self = cls.__new__(cls)
+        self._terms = _checked(order_terms(terms.items() if isinstance(terms, Mapping) else terms))
+        return self
+
+    @property
+    def terms(self) -> dict[Term, Any]:
+        """The coefficients, as from `normal_order`."""
+        return self._terms
+
+    @cached_property
+    def modes(self) -> tuple[Label, ...]:
+        labels = {label for creators, _ in self._terms for label in creators}
+        return tuple(sorted(labels, key=label_order))
+
+    @cached_property
+    def parameters(self) -> tuple[Any, ...]:
+        symbols = {symbol for value in self._terms.values() for symbol in value.free_symbols}
+        return tuple(sorted(symbols, key=lambda symbol: symbol.name))
+
+    def as_expr(self) -> Any:
+        return _expression(self._terms.items())
+
+    def subs(self, *substitutions: Any) -> Hamiltonian:
+        """Substitute in the coefficients, with the arguments of sympy's `subs`."""
+        return self.from_terms((term, x.subs(*substitutions)) for term, x in self._terms.items())
+
+    def adjoint(self) -> Hamiltonian:
+        return self
+
+    def __add__(self, other: Any) -> Any:
+        return self._combined(chain(self._terms.items(), normal_order(other).items()))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __mul__(self, other: Any) -> Any:
+        factor = other.as_expr() if isinstance(other, Hamiltonian) else _factor(other)
+        if not factor.is_commutative:
+            return self.as_expr() * factor
+        return self._combined((term, factor * value) for term, value in self._terms.items())
+
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if _factor(other).is_commutative else other * self.as_expr()
+
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / _factor(other))
+
+    def _combined(self, terms: Iterable[tuple[Term, Any]]) -> Any:
+        """A Hamiltonian, or a sympy expression while the sum waits for a term's adjoint."""
+        pairs = list(terms)
+        try:
+            return self.from_terms(pairs)
+        except _NotHermitianError:
+            return _expression(pairs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hamiltonian) and self._terms == other._terms
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._terms))
+
+    def __repr__(self) -> str:
+        if len(self._terms) > _TERMS_SHOWN:
+            return f"<Hamiltonian: {len(self.modes)} modes, {len(self._terms)} terms>"
+        return f"Hamiltonian({self.as_expr()})"
+
+    def _repr_latex_(self) -> str:
+        shown = latex(_expression(islice(self._terms.items(), _TERMS_SHOWN)))
+        rest = rf" + \dots \quad \text{{({len(self._terms)} terms)}}"
+        return f"$H = {shown}{rest if len(self._terms) > _TERMS_SHOWN else ''}$"
+
+
+class _NotHermitianError(ValueError):
+    pass
+
+
+def channel_amplitudes(channel: Any) -> dict[Label, Any]:
+    """The amplitudes V of a channel Σ_m V_m c_m."""
+    amplitudes = {}
+    for term, value in normal_order(channel).items():
+        creators, annihilators = term
+        if creators or len(annihilators) != 1:
+            raise ValueError(
+                f"the channel {channel} is not linear in annihilators: "
+                f"it has the term {_text(term, value)}"
+            )
+        _finite_number(term, value)
+        amplitudes[annihilators[0]] = value
+    return amplitudes
+
+
+def _factor(value: Any) -> Any:
+    return as_expression(value, "a factor of a Hamiltonian")
+
+
+def _expression(terms: Iterable[tuple[Term, Any]]) -> Any:
+    return sympy.Add(*(value * term_operator(term) for term, value in terms))
+
+
+def _text(term: Term, value: Any) -> str:
+    return f"({value})*{term_text(term)}" if any(term) else f"({value})"
+
+
+def _finite_number(term: Term, value: Any) -> complex | None:
+    """The coefficient as a Python number, or None if it is symbolic."""
+    number: complex | None = None
+    if value.is_Float or value.is_Rational:
+        number = float(value)
+    elif value.has(*NOT_FINITE):
+        number = cmath.nan
+    elif value.is_number:
+        number = complex(value)
+    if number is not None and not cmath.isfinite(number):
+        raise ValueError(f"the coefficient of the term {_text(term, value)} is NaN or infinite")
+    return number
+
+
+def _checked(terms: dict[Term, Any]) -> dict[Term, Any]:
+    """The terms of a valid Hamiltonian, with Hermitian partners rid of their rounding errors."""
+    numbers = {term: _finite_number(term, value) for term, value in terms.items()}
+    noise = _ROUNDING * max((abs(x) for term, x in numbers.items() if x and any(term)), default=0)
+    real = _real_stand_ins(terms[term] for term, number in numbers.items() if number is None)
+    checked = {}
+    for term, value in terms.items():
+        partner = adjoint_term(term)
+        number, mirrored = numbers[term], numbers.get(partner, 0.0)
+        if partner not in terms or len(term[0]) != len(term[1]):
+            if sympy.expand(value) == 0 if number is None else abs(number) <= noise:
+                continue
+            if len(term[0]) != len(term[1]):
+                raise ValueError(f"the term {_text(term, value)} changes the particle number")
+            hermitian = False
+        elif number is None or mirrored is None:
+            hermitian = _may_be_conjugates(
+                value.xreplace(real), terms[partner].xreplace(real), noise
+            )
+        else:
+            mismatch = abs(number - mirrored.conjugate())
+            hermitian = mismatch <= max(noise, _ROUNDING * abs(number))
+            if mismatch and hermitian:
+                mean = (number + mirrored.conjugate()) / 2
+                value = sympy.sympify(mean if mean.imag else mean.real)
+        if not hermitian:
+            raise _NotHermitianError(_hermiticity_fault(term, terms))
+        if value != 0:
+            checked[term] = value
+    return checked
+
+
+def _hermiticity_fault(term: Term, terms: Mapping[Term, Any]) -> str:
+    partner = adjoint_term(term)
+    if partner == term:
+        fault = "needs a real coefficient"
+    elif partner in terms:
+        fault = f"is not the adjoint of {_text(partner, terms[partner])}"
+    else:
+        fault = f"lacks its adjoint, {term_text(partner)}"
+    return f"the Hamiltonian is not Hermitian: the term {_text(term, terms[term])} {fault}"
+
+
+def _real_stand_ins(values: Iterable[Any]) -> dict[Any, Any]:
+    everything = sympy.Tuple(*values)
+    marks = everything.atoms(sympy.conjugate, sympy.re, sympy.im, sympy.arg)
+    conjugated = {mark.args[0] for mark in marks}
+    plain = filter(is_plain, everything.free_symbols - conjugated)
+    return {symbol: as_real(symbol) for symbol in plain} | {
+        call: sympy.Dummy(real=True) for call in everything.atoms(AppliedUndef) - conjugated
+    }
+
+
+def _may_be_conjugates(value: Any, partner: Any, noise: float) -> bool:
+    """False if the two differ at every sample of the parameters.
+
+    Something like sqrt(1 - x) is real for some values only. A model checks again at its own.
+    """
+    partner = sympy.conjugate(partner)
+    if value == partner:
+        return True
+    differ = False
+    for sample in sample_points(sympy.Tuple(value, partner), 8, positive=True):
+        x, y = sample.number(value), sample.number(partner)
+        if x is not None and y is not None:
+            if abs(x - y) <= max(noise, _ROUNDING * abs(x)):
+                return True
+            differ = True
+    return not differ

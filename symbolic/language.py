@@ -1,0 +1,124 @@
+"""The symbols in which a master equation is written."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy
+
+from ermea.symbolic.display import latex_call
+
+w, w1, w2, nu = sympy.symbols("w w1 w2 nu", real=True)
+FREQUENCIES = (w, w1, w2, nu)
+
+
+def as_expression(value: Any, role: str) -> Any:
+    """A number or a sympy expression as the latter. Text is never parsed."""
+    try:
+        expression = sympy.sympify(value, strict=True)
+    except sympy.SympifyError:
+        expression = None
+    if not isinstance(expression, sympy.Expr) or expression.is_Matrix:
+        raise TypeError(f"{role} must be a number or a sympy expression, not {value!r}")
+    return expression
+
+
+def Dagger(operator: Any) -> Any:
+    """The adjoint of an operator or a matrix, or the conjugate of a scalar."""
+    if not isinstance(operator, sympy.Expr):
+        if hasattr(operator, "adjoint"):
+            return operator.adjoint()
+        operator = as_expression(operator, "the argument of Dagger")
+    if operator.is_Symbol and not operator.is_commutative:
+        adjoint = operator._eval_adjoint()
+        if adjoint is not None:
+            return adjoint
+    if operator.is_commutative:
+        return sympy.conjugate(operator)
+    if operator.is_Add or operator.is_Mul:
+        return operator.func(*map(Dagger, reversed(operator.args)))
+    return sympy.adjoint(operator)
+
+
+class _DensityMatrix(sympy.Symbol):  # type: ignore[misc]
+    def _eval_adjoint(self) -> Any:
+        return self
+
+
+L = sympy.Symbol("L", commutative=False)
+sigma = _DensityMatrix("sigma", commutative=False)
+
+
+class BathFunction(sympy.Function):  # type: ignore[misc]
+    """A real function of one frequency, about which nothing else is assumed."""
+
+    nargs = 1
+    is_real = True
+    letter = ""
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return latex_call(printer, self.letter, self.args, exp)
+
+
+class rate(BathFunction):
+    """O(ω) ≥ 0, the rate of a jump in which the system loses the energy ω."""
+
+    is_nonnegative = True
+    letter = "O"
+
+
+class shift(BathFunction):
+    """S(ω), the Hilbert transform of `rate` that gives the Lamb shift."""
+
+    letter = "S"
+
+
+class cluster_mean(sympy.Function):  # type: ignore[misc]
+    """A Bohr frequency, taken between the mean energies of the clusters of its two states."""
+
+    nargs = 1
+    is_real = True
+
+    @classmethod
+    def eval(cls, frequency: Any) -> Any:
+        if frequency in FREQUENCIES:
+            return None
+        if isinstance(frequency, cls):
+            return frequency
+        slopes = {symbol: frequency.diff(symbol) for symbol in FREQUENCIES}
+        rest = sympy.expand(frequency - sum(slope * x for x, slope in slopes.items()))
+        if rest != 0 or any(slope.has(*FREQUENCIES) for slope in slopes.values()):
+            raise ValueError(
+                f"cluster_mean takes a linear combination of Bohr frequencies, not {frequency}"
+            )
+        return sympy.Add(*(slope * cls(x) for x, slope in slopes.items()))
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        mean = rf"\overline{{{printer._print(self.args[0])}}}"
+        return mean if exp is None else f"{mean}^{{{exp}}}"
+
+
+class filtered(sympy.Expr):  # type: ignore[misc]
+    """⟨a|filtered(g, X)|b⟩ = g(E_b − E_a) ⟨a|X|b⟩, for a scalar g written in `w`."""
+
+    is_commutative = False
+
+    def __new__(cls, function: Any, operator: Any) -> Any:
+        function = as_expression(function, "the first argument of filtered")
+        operator = as_expression(operator, "the second argument of filtered")
+        if operator == 0:
+            return operator
+        if not function.is_commutative or operator.is_commutative:
+            raise ValueError(
+                f"filtered({function}, {operator}): "
+                "give a scalar function of w first, and an operator second"
+            )
+        return super().__new__(cls, function, operator)
+
+    def _eval_adjoint(self) -> Any:
+        function, operator = self.args
+        return filtered(sympy.conjugate(function).xreplace({w: -w}), Dagger(operator))
+
+    def _latex(self, printer: Any) -> str:
+        function, operator = map(printer._print, self.args)
+        return rf"\left[{function}\right]\!\left\{{{operator}\right\}}"

@@ -1,0 +1,156 @@
+"""The three scalar functions to which every master equation reduces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import sympy
+
+from ermea.symbolic.language import FREQUENCIES, L, as_expression, filtered, nu, sigma, w, w1, w2
+from ermea.symbolic.scalars import NOT_FINITE, as_real, exact, is_plain, restrict
+
+SECULAR = sympy.KroneckerDelta(w1, w2)
+_L_DAGGER = sympy.adjoint(L)
+
+# For each product, the energies of the states before, between and after its operators.
+_ENERGIES = {
+    (L, sigma, _L_DAGGER): (0, w1, w1 - nu, w1 - nu - w2),
+    (_L_DAGGER, L, sigma): (w2, 0, w1, w1 - nu),
+    (sigma, _L_DAGGER, L): (w2 + nu, w2, 0, w1),
+}
+
+
+class NormalForm(NamedTuple):
+    """A dissipator in the eigenbasis of the Hamiltonian.
+
+    dσ_ac += L_ab σ_bd L*_cd jump      w1 = E_b − E_a, w2 = E_d − E_c, nu = E_b − E_d
+    dσ_dz += L*_ad L_ab σ_bz left      w1 = E_b − E_a, w2 = E_d − E_a, nu = E_b − E_z
+    dσ_zb += σ_zd L*_ad L_ab right     w1 = E_b − E_a, w2 = E_d − E_a, nu = E_z − E_d
+    """
+
+    jump: Any
+    left: Any
+    right: Any
+
+    @property
+    def is_secular(self) -> bool:
+        """Whether every coefficient carries KroneckerDelta(w1, w2)."""
+        return any(x.has(SECULAR) for x in self) and all(
+            x.xreplace({SECULAR: sympy.S.Zero}) == 0 for x in self
+        )
+
+    def map(self, function: Callable[[Any], Any]) -> NormalForm:
+        return NormalForm(*map(function, self))
+
+    def secular(self) -> NormalForm:
+        """The coefficients at nu = 0 and w2 = w1, and zero between unequal frequencies."""
+
+        def project(coefficient: Any) -> Any:
+            value = restrict(restrict(coefficient, nu, sympy.S.Zero), w2, w1)
+            if value.has(*NOT_FINITE):
+                raise ValueError(f"{coefficient} has no finite limit at nu = 0 and w2 = w1")
+            return value * SECULAR
+
+        return self.map(project)
+
+
+def mirror(coefficient: Any) -> Any:
+    """The coefficient of the adjoint term."""
+    return sympy.conjugate(coefficient.xreplace({w1: w2, w2: w1, nu: -nu}))
+
+
+def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2, nu)) -> Any:
+    """A user's scalar, checked, with exact numbers and with plain symbols made real."""
+    scalar = as_expression(value, role)
+    symbols = sorted(scalar.free_symbols, key=str)
+    if not scalar.is_commutative or not all(symbol.is_commutative for symbol in symbols):
+        raise ValueError(f"{role} must be a scalar, and {scalar} holds an operator")
+    bounds = {limits: sympy.S.One for limits in scalar.atoms(sympy.Integral, sympy.Sum)}
+    if scalar.xreplace(bounds).has(*NOT_FINITE):
+        raise ValueError(f"{role} is NaN or infinite: {scalar}")
+    for symbol in symbols:
+        if symbol in FREQUENCIES and symbol not in frequencies:
+            allowed = ", ".join(map(str, frequencies)) or "none outside filtered(...)"
+            raise ValueError(f"{role} {scalar} depends on {symbol}; its frequencies are: {allowed}")
+        if symbol not in FREQUENCIES and symbol.name in map(str, FREQUENCIES):
+            raise ValueError(
+                f"{role} {scalar} has a symbol of its own named {symbol}: import that frequency "
+                "from ermea.symbolic, or rename the parameter"
+            )
+    return exact(scalar).xreplace({x: as_real(x) for x in symbols if is_plain(x)})
+
+
+def tidy(coefficient: Any) -> Any:
+    """One spelling for the secular delta, so that `is_secular` finds it."""
+    for delta in coefficient.atoms(sympy.KroneckerDelta) - {SECULAR}:
+        ratio = sympy.cancel((delta.args[0] - delta.args[1]) / (w1 - w2))
+        if ratio.is_nonzero and not ratio.has(w1, w2, nu):
+            coefficient = coefficient.xreplace({delta: SECULAR})
+    return coefficient
+
+
+class _Product(NamedTuple):
+    """Operators in a row. A filter (g, i, j) spans the operators i to j − 1."""
+
+    factor: Any
+    operators: tuple[Any, ...]
+    filters: tuple[tuple[Any, int, int], ...] = ()
+
+    def times(self, other: _Product) -> _Product:
+        offset = len(self.operators)
+        moved = tuple((g, i + offset, j + offset) for g, i, j in other.filters)
+        return _Product(
+            self.factor * other.factor, self.operators + other.operators, self.filters + moved
+        )
+
+
+def reduce_expression(expression: Any) -> NormalForm:
+    """The normal form of an operator expression in `L`, `sigma` and `filtered`."""
+    coefficients = dict.fromkeys(_ENERGIES, sympy.S.Zero)
+    for term in sympy.Add.make_args(expression) if expression != 0 else ():
+        for factor, operators, filters in _products(term):
+            if operators not in _ENERGIES:
+                raise ValueError(_unsupported(term, operators))
+            energies = _ENERGIES[operators]
+            values = (g.xreplace({w: energies[j] - energies[i]}) for g, i, j in filters)
+            coefficients[operators] += factor * sympy.Mul(*values)
+    return NormalForm(*coefficients.values())
+
+
+def _unsupported(term: Any, operators: tuple[Any, ...]) -> str:
+    product = "*".join("Dagger(L)" if x == _L_DAGGER else str(x) for x in operators) or "a scalar"
+    reverse = tuple({L: _L_DAGGER, _L_DAGGER: L}.get(x, x) for x in operators)
+    hint = " The sum over both directions of a jump is implied." if reverse in _ENERGIES else ""
+    return (
+        f"unsupported term {term}: it holds {product}, and a variant is a sum of "
+        f"L*sigma*Dagger(L), Dagger(L)*L*sigma and sigma*Dagger(L)*L, filtered in any way.{hint}"
+    )
+
+
+def _products(expression: Any) -> Iterator[_Product]:
+    if expression in (L, _L_DAGGER, sigma):
+        yield _Product(sympy.S.One, (expression,))
+    elif expression.is_commutative:
+        yield _Product(as_coefficient(expression, "the factor", ()), ())
+    elif expression.is_Add:
+        for summand in expression.args:
+            yield from _products(summand)
+    elif expression.is_Mul:
+        first, rest = expression.as_two_terms()
+        tails = list(_products(rest))
+        yield from (head.times(tail) for head in _products(first) for tail in tails)
+    elif isinstance(expression, filtered):
+        function = as_coefficient(expression.args[0], "the filter", (w,))
+        for product in _products(expression.args[1]):
+            span = (function, 0, len(product.operators))
+            yield product._replace(filters=(*product.filters, span))
+    elif isinstance(expression, sympy.adjoint) and expression.args[0].adjoint() != expression:
+        yield from _products(expression.args[0].adjoint())
+    elif type(expression).__name__ in ("Commutator", "AntiCommutator"):
+        yield from _products(expression.doit(deep=False))
+    else:
+        raise ValueError(
+            f"unsupported operator {expression}: a variant is built from L, Dagger(L), sigma and "
+            "filtered(...) by sums and products, with each operator once in a term"
+        )

@@ -1,0 +1,64 @@
+"""All the verdicts on one master equation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from ermea.symbolic.display import latex_rows, latex_text
+from ermea.symbolic.normal_form import NormalForm
+from ermea.symbolic.proofs import prove_gibbs, prove_hermiticity, prove_trace
+from ermea.symbolic.verdict import Verdict
+
+
+class Report:
+    """Verdicts for every dimension and bath, each reached when it is first asked for.
+
+    The report is true if trace and hermiticity are both proved, which compiling requires.
+    """
+
+    def __init__(self, name: str, normal_form: NormalForm) -> None:
+        self.name = name
+        self._form = normal_form
+
+    @cached_property
+    def trace(self) -> Verdict:
+        return prove_trace(self._form)
+
+    @cached_property
+    def hermiticity(self) -> Verdict:
+        return prove_hermiticity(self._form)
+
+    @cached_property
+    def complete_positivity(self) -> Verdict:
+        from ermea.symbolic.positivity import prove_complete_positivity
+
+        return prove_complete_positivity(self._form, self.hermiticity)
+
+    @cached_property
+    def gibbs(self) -> Verdict:
+        """Whether the Gibbs state is stationary, given the KMS relation."""
+        return prove_gibbs(self._form)
+
+    def __bool__(self) -> bool:
+        return bool(self.trace and self.hermiticity)
+
+    def _rows(self) -> dict[str, Verdict]:
+        return {
+            "trace": self.trace,
+            "hermiticity": self.hermiticity,
+            "complete positivity": self.complete_positivity,
+            "Gibbs state": self.gibbs,
+        }
+
+    def __str__(self) -> str:
+        lines = [self.name if self.name.isprintable() else repr(self.name)]
+        for claim, verdict in self._rows().items():
+            lines.append(f"  {claim:<21}{verdict.status:<11}{verdict.reason}".rstrip())
+            lines += [f"      {detail}" for detail in verdict.details()]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _repr_latex_(self) -> str:
+        rows = [rf"&{latex_text(claim)} &&{x.latex()}" for claim, x in self._rows().items()]
+        return latex_rows([f"&{latex_text(self.name)}", *rows])

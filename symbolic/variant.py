@@ -1,0 +1,177 @@
+"""A master equation, and what can be made from it."""
+
+from __future__ import annotations
+
+import hashlib
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import sympy
+
+from ermea.symbolic.display import latex, latex_rows, latex_text
+from ermea.symbolic.language import as_expression, nu, shift, w1, w2
+from ermea.symbolic.normal_form import NormalForm, as_coefficient, reduce_expression, tidy
+from ermea.symbolic.proofs import prove_equal
+from ermea.symbolic.report import Report
+from ermea.symbolic.verdict import Verdict
+
+
+class CanonicalForm(NamedTuple):
+    """Γ_ab,cd = L_ab L*_cd gamma(w1, w2), and ⟨d|H_LS|b⟩ = Σ_a L*_ad L_ab lamb_shift(w1, w2)."""
+
+    gamma: Any
+    lamb_shift: Any
+
+    def normal_form(self) -> NormalForm:
+        decay, rotation = self.gamma / 2, sympy.I * self.lamb_shift
+        return NormalForm(self.gamma, -decay - rotation, -decay + rotation)
+
+    def _repr_latex_(self) -> str:
+        gamma, lamb_shift = (rf"\left({latex(x)}\right)" for x in self)
+        return latex_rows(
+            [
+                rf"\Gamma_{{ab,cd}} &= L_{{ab}} L^*_{{cd}} {gamma}",
+                rf"\langle d|H_{{LS}}|b\rangle &= \sum_a L^*_{{ad}} L_{{ab}} {lamb_shift}",
+            ]
+        )
+
+
+class Variant:
+    """The dissipator of one jump operator `L`.
+
+    The sum over leads, channels and directions, and −i[H, σ], are implied. `dissipator` is an
+    operator expression in `L`, `sigma` and `filtered`, or another variant to be given this name.
+    """
+
+    # NumPy scalars then leave `x * variant` to this class.
+    __array_ufunc__ = None
+
+    def __init__(self, name: str, dissipator: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"a variant's name must be a non-empty string, not {name!r}")
+        if isinstance(dissipator, Variant):
+            form, expression = dissipator.normal_form, dissipator.expression
+        elif isinstance(dissipator, NormalForm):
+            form, expression = dissipator, None
+        else:
+            expression = as_expression(dissipator, "a variant's dissipator")
+            form = reduce_expression(expression)
+        self._name, self._expression = name, expression
+        self._form = NormalForm(*map(as_coefficient, form, form._fields)).map(tidy)
+        names = [symbol.name for symbol in self.parameters]
+        for repeated in (x for x in names if names.count(x) > 1):
+            raise ValueError(f"two parameters with different assumptions are named {repeated!r}")
+
+    @classmethod
+    def canonical(cls, name: str, gamma: Any, lamb_shift: Any = 0) -> Variant:
+        """From Γ and H_LS, as scalars in `w1` and `w2`: see `CanonicalForm`."""
+        form = CanonicalForm(
+            as_coefficient(gamma, "gamma", (w1, w2)),
+            as_coefficient(lamb_shift, "lamb_shift", (w1, w2)),
+        )
+        return cls(name, form.normal_form())
+
+    @classmethod
+    def from_coefficients(cls, name: str, *, jump: Any, left: Any, right: Any) -> Variant:
+        """From three scalars in `w1`, `w2` and `nu`: see `NormalForm`."""
+        return cls(name, NormalForm(jump, left, right))
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def expression(self) -> Any:
+        """The operator expression as it was written, or None if there was none."""
+        return self._expression
+
+    @property
+    def normal_form(self) -> NormalForm:
+        return self._form
+
+    @property
+    def parameters(self) -> tuple[Any, ...]:
+        """The free symbols other than frequencies, sorted by name."""
+        symbols = sympy.Tuple(*self._form).free_symbols - {w1, w2, nu}
+        return tuple(sorted(symbols, key=lambda symbol: symbol.name))
+
+    @cached_property
+    def content_hash(self) -> str:
+        """SHA-256 of the normal form: the same in every process, and whatever the name."""
+        return hashlib.sha256(sympy.srepr(tuple(self._form)).encode()).hexdigest()
+
+    @cached_property
+    def _report(self) -> Report:
+        return Report(self._name, self._form)
+
+    def check(self) -> Report:
+        """The verdicts on trace, hermiticity, complete positivity and the Gibbs state."""
+        return self._report
+
+    def equals(self, other: Variant) -> Verdict:
+        """Whether the two give the same generator for every system and bath."""
+        if not isinstance(other, Variant):
+            raise TypeError(f"a variant can equal only another Variant, not {other!r}")
+        return prove_equal(self._form, other._form)
+
+    def secular(self) -> Variant:
+        """The projection on equal Bohr frequencies."""
+        return Variant(f"secular({self._name})", self._form.secular())
+
+    def without_lamb_shift(self) -> Variant:
+        """The same equation with S(ω) = 0."""
+        form = self._form.map(lambda x: x.replace(shift, lambda _: sympy.S.Zero))
+        return Variant(f"{self._name} without Lamb shift", form)
+
+    def __add__(self, other: Variant) -> Variant:
+        if not isinstance(other, Variant):
+            return NotImplemented
+        name = f"({self._name} + {other._name})"
+        if self._expression is not None and other._expression is not None:
+            return Variant(name, self._expression + other._expression)
+        return Variant(name, NormalForm(*map(sympy.Add, self._form, other._form)))
+
+    def __radd__(self, other: Any) -> Variant:
+        """So that `sum` works."""
+        return self if other == 0 else NotImplemented
+
+    def __sub__(self, other: Variant) -> Variant:
+        return self + -other if isinstance(other, Variant) else NotImplemented
+
+    def __neg__(self) -> Variant:
+        return self * -1
+
+    def __mul__(self, factor: Any) -> Variant:
+        """Every coefficient times a scalar, which may depend on `w1`, `w2` and `nu`."""
+        factor = as_coefficient(factor, "a variant's factor")
+        name = f"({factor})*{self._name}"
+        if self._expression is not None and not factor.has(w1, w2, nu):
+            return Variant(name, factor * self._expression)
+        return Variant(name, self._form.map(lambda x: factor * x))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Variant:
+        return self * (1 / as_coefficient(divisor, "a variant's divisor"))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Variant) and (self._name, self._form) == (other._name, other._form)
+
+    def __hash__(self) -> int:
+        return hash((self._name, self._form))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Variant, (self._name, self._form), {"_expression": self._expression}
+
+    def __repr__(self) -> str:
+        coefficients = ", ".join(f"{name}={x}" for name, x in self._form._asdict().items())
+        return f"<Variant {self._name!r}: {coefficients}>"
+
+    def _repr_latex_(self) -> str:
+        products = (
+            r"\dot\sigma_{ac} &\mathrel{+}= L_{ab} \sigma_{bd} L^*_{cd}",
+            r"\dot\sigma_{dz} &\mathrel{+}= L^*_{ad} L_{ab} \sigma_{bz}",
+            r"\dot\sigma_{zb} &\mathrel{+}= \sigma_{zd} L^*_{ad} L_{ab}",
+        )
+        rows = [rf"{p} \left({latex(x)}\right)" for p, x in zip(products, self._form, strict=True)]
+        return latex_rows([f"&{latex_text(self._name)}", *rows])
