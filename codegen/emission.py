@@ -1,0 +1,245 @@
+"""Stage 3: from the terms of a kernel plan to the statements of the kernel's functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import sympy
+
+from ermea.codegen.factorise import needs_limit
+from ermea.codegen.layout import INDENT, Namespace, bracketed
+from ermea.codegen.plan import KernelPlan, Term, Terms, factorises
+from ermea.codegen.scalars import (
+    BATH,
+    FREQUENCIES,
+    MEAN,
+    MEAN1,
+    MEAN2,
+    ONE,
+    SPLITTING,
+    Scalar,
+    W,
+    frequencies,
+)
+from ermea.codegen.scope import Function, Scope, describe, formula
+from ermea.symbolic import nu, w1, w2
+
+_NOTHING = (Term(constant=sympy.S.Zero),)
+_EQUALITIES = (sympy.KroneckerDelta, sympy.Eq, sympy.Ne)
+
+
+@dataclass(frozen=True)
+class Helper:
+    """A private function of the emitted module."""
+
+    signature: str
+    docstring: str
+    body: Function
+
+
+@dataclass(frozen=True)
+class KernelCode:
+    """The kernel's functions by their names in the contract; those that it lacks are absent."""
+
+    fields: tuple[str, ...]
+    functions: Mapping[str, Function]
+    helpers: tuple[Helper, ...]
+
+
+def emit(plan: KernelPlan) -> KernelCode:
+    emitter = _Emitter(plan)
+    functions = {"gain_elements": emitter.elements(plan.gain, per_channel=False)}
+    if factorises(plan.gain):
+        functions["gain"] = emitter.sandwich(plan.gain, "products.outer({left}, {right})")
+    if plan.has_drift:
+        functions["drift"] = emitter.source_matrix("drift", plan.drift, half=False)
+    else:
+        functions["loss_elements"] = emitter.elements(plan.loss, per_channel=False)
+        if factorises(plan.loss):
+            functions["loss"] = emitter.sandwich(plan.loss, "products.inner({right}, {left})")
+    functions["flux"] = emitter.source_matrix("flux", plan.flux, half=True)
+    functions["energy_flux"] = emitter.source_matrix("energy_flux", plan.energy_flux, half=True)
+    functions["filters"] = emitter.filters()
+    return KernelCode(tuple(emitter.fields.values()), functions, tuple(emitter.helpers))
+
+
+class _Emitter:
+    def __init__(self, plan: KernelPlan) -> None:
+        self.plan = plan
+        self.fields: dict[tuple[Scalar, bool], str] = {(ONE, True): "L"}
+        """The names of the filters, by their function of `W` and whether they multiply L."""
+        self.helpers: list[Helper] = []
+        self._field_names = Namespace(["L"])
+        self._helper_names = Namespace()
+        self._formulas: dict[Scalar, str] = {}
+        self._summands: dict[Terms, str] = {}
+
+    def filters(self) -> Function:
+        scope = self._scope("jump", {W: "jump.w", MEAN: "jump.w_mean"})
+        self._share(scope, (value for value, _ in self.fields))
+        arguments = []
+        for (value, on_operator), name in self.fields.items():
+            text = "jump.L" if value == 1 else self._scalar(scope, value)
+            text += " * jump.L" if on_operator and value != 1 else ""
+            arguments.append(f"{name}={scope.fit(text, len(f'{INDENT * 2}{name}=,'))}")
+        call = bracketed("return Filters(", arguments, ")", indent=INDENT)
+        return scope.ending(call)
+
+    def sandwich(self, terms: Terms, product: str) -> Function:
+        """Terms with σ, by matrix products."""
+        scope = self._scope("products", {})
+        on_sigma: dict[Scalar, str] = {}
+        summands = []
+        for term in terms or _NOTHING:
+            if term.first not in on_sigma:
+                operator = self._field(term.first)
+                text = f"products.times(f.{operator}, sigma)"
+                on_sigma[term.first] = scope.assign(f"{operator}_sigma", text)
+            left = on_sigma[term.first]
+            if term.middle != 1:
+                left = f"f.{self._field(term.middle, on_operator=False)} * {left}"
+            right = f"f.{self._field(term.second)}"
+            summands.append((term.constant, product.format(left=left, right=right)))
+        return scope.finish(_weighted_sum(scope, summands))
+
+    def source_matrix(self, name: str, terms: Terms, *, half: bool) -> Function:
+        """Terms without σ, summed over the target states."""
+        scope = self._scope("products", {SPLITTING: "products.splitting"})
+        self._share(scope, {term.outside for term in terms})
+        done: dict[tuple[Scalar, Scalar], str] = {}
+        coupled: dict[Scalar, list[Term]] = {}
+        summands = []
+        for term in sorted(terms or _NOTHING, key=lambda term: term.second != 1):
+            pair = (term.first, term.second)
+            if term.coupled != 1:
+                coupled.setdefault(term.outside, []).append(replace(term, outside=ONE))
+                continue
+            if pair not in done and pair[::-1] in done and self.plan.optimisations.share:
+                done[pair] = f"products.adjoint({done[pair[::-1]]})"
+            elif pair not in done:
+                right, left = map(self._field, pair)
+                words = [word for word in f"{right}_{left}".split("_") if word != "L"]
+                wish = "_".join([*dict.fromkeys(words), "sum"])
+                done[pair] = scope.assign(wish, f"products.inner(f.{left}, f.{right})")
+            summands.append((term.constant * term.outside, done[pair]))
+        for outside, group in coupled.items():
+            summands.append((outside, f"products.contract({self._summand(name, group)}, f)"))
+        total = _weighted_sum(scope, summands)
+        if half:
+            total = "{0} + products.adjoint({0})".format(scope.assign("half", total))
+        return scope.finish(total)
+
+    def elements(self, terms: Terms, *, per_channel: bool) -> Function:
+        """Terms for a batch of indices."""
+        scope = self._scope("at", {x: f"at.{x}" for x in (w1, w2, nu, MEAN1, MEAN2)})
+        groups: dict[Scalar, list[Term]] = {}
+        for term in terms or _NOTHING:
+            groups.setdefault(term.coupled, []).append(term)
+        self._share(scope, groups)
+        for coupled in groups:
+            self._bath_from_filters(scope, coupled)
+        shared = {x for x in groups if not x.has(*BATH)}
+        summed = self.plan.optimisations.sum_channels and not per_channel and bool(shared - {ONE})
+        parts = []
+        for coupled, group in groups.items():
+            text = scope.printer.combination((t.constant, *self._factors(t)) for t in group)
+            if coupled != 1:
+                text = scope.assign("amplitudes", text)
+            if summed and coupled in shared:
+                text = f"({text}).sum(axis=1, keepdims=True)"
+            if coupled != 1:
+                text = f"{text} * {scope.assign('weight', self._scalar(scope, coupled))}"
+            if summed and coupled not in shared:
+                text = f"({text}).sum(axis=1, keepdims=True)"
+            parts.append(text)
+        return scope.finish(" + ".join(parts))
+
+    def _factors(self, term: Term) -> list[str]:
+        factors = [f"at.first(f.{self._field(term.first)})"]
+        if term.middle != 1:
+            factors.append(f"at.middle(f.{self._field(term.middle, on_operator=False)})")
+        return [*factors, f"at.second(f.{self._field(term.second)})"]
+
+    def _bath_from_filters(self, scope: Scope, coupled: Scalar) -> None:
+        """Look up the bath at a transition's frequency, instead of evaluating it per element."""
+        if not self.plan.optimisations.share or needs_limit(coupled):
+            return
+        for call in sympy.ordered(coupled.atoms(*BATH)):
+            used = frequencies(call)
+            places = {
+                "first": call.xreplace({w1: W, MEAN1: MEAN}) if used <= {w1, MEAN1} else None,
+                "second": call.xreplace({w2: W, MEAN2: MEAN}) if used <= {w2, MEAN2} else None,
+            }
+            for place, value in places.items():
+                if value is not None:
+                    scope.alias(call, f"at.{place}(f.{self._field(value, on_operator=False)})")
+                    break
+
+    def _summand(self, name: str, group: list[Term]) -> str:
+        terms = tuple(group)
+        if terms not in self._summands:
+            self._summands[terms] = "_" + self._helper_names.add(f"{name}_summand")
+            signature = f"def {self._summands[terms]}(f: Filters, at: Elements) -> Array:"
+            body = self.elements(terms, per_channel=True)
+            self.helpers.append(Helper(signature, "", body))
+        return self._summands[terms]
+
+    def _field(self, value: Scalar, *, on_operator: bool = True) -> str:
+        if (value, on_operator) not in self.fields:
+            wish = describe(value)[:20] + ("_L" if on_operator else "")
+            self.fields[value, on_operator] = self._field_names.add(wish)
+        return self.fields[value, on_operator]
+
+    def _scope(self, source: str, known: Mapping[Scalar, str]) -> Scope:
+        return Scope(self.plan.parameters, source, known)
+
+    def _share(self, scope: Scope, values: Iterable[Scalar]) -> None:
+        if self.plan.optimisations.share:
+            scope.share(value for value in values if not needs_limit(value))
+
+    def _scalar(self, scope: Scope, value: Scalar) -> str:
+        """The text of a value; one with singular points goes through `limit`."""
+        if not needs_limit(value):
+            return scope.text(value)
+        on_grid = [x for x in FREQUENCIES if value.has(x)] or [scope.grid]
+        # An equality is decided at the point itself, and stays decided on the way to the limit.
+        fixed = list(sympy.ordered(value.atoms(*_EQUALITIES)))
+        fixed += sympy.ordered(value.free_symbols.intersection(self.plan.parameters))
+        if value not in self._formulas:
+            self._formulas[value] = self._formula(value, on_grid, fixed)
+        name = self._formulas[value]
+        arguments = [name, scope.source, f"[{', '.join(map(scope.text, on_grid))}]"]
+        arguments += [f"bath={name}_bath"] if value.has(*BATH) else []
+        arguments += [f"fixed=[{', '.join(map(scope.text, fixed))}]"] if fixed else []
+        return f"limit({', '.join(arguments)})"
+
+    def _formula(self, value: Scalar, on_grid: list[Scalar], fixed: list[Scalar]) -> str:
+        """Emit a singular value as a function of frequencies, values of the bath, and the rest."""
+        name = "_" + self._helper_names.add("formula")
+        calls = list(sympy.ordered(value.atoms(*BATH)))
+        if calls:
+            scope = self._scope("at", {x: x.name for x in on_grid})
+            body = scope.returning(f"[{', '.join(map(scope.text, calls))}]")
+            arguments = ["at: Environment", *(f"{x.name}: Array" for x in on_grid)]
+            signature = bracketed(f"def {name}_bath(", arguments, ") -> list[Array]:")
+            self.helpers.append(Helper(signature, "", body))
+        names = Namespace(symbol.name for symbol in self.plan.parameters)
+        inputs = (*on_grid, *calls, *fixed)
+        known = {x: x.name if x.is_Symbol else names.add(describe(x)) for x in inputs}
+        scope = self._scope("", known)
+        scope.share([value])
+        body = replace(scope.finish(scope.text(value)), silenced=False)
+        signature = bracketed(
+            f"def {name}(", [f"{x}: Array" for x in known.values()], ") -> Array:"
+        )
+        self.helpers.append(Helper(signature, formula(value, first=INDENT, rest=INDENT), body))
+        return name
+
+
+def _weighted_sum(scope: Scope, summands: Iterable[tuple[Scalar, str]]) -> str:
+    """Matrices with equal weights are added first, which keeps X + X† exactly Hermitian."""
+    operands: dict[Scalar, list[str]] = {}
+    for weight, operand in summands:
+        operands.setdefault(weight, []).append(operand)
+    return scope.printer.combination((x, " + ".join(texts)) for x, texts in operands.items())

@@ -1,0 +1,154 @@
+"""Expansion of a coefficient into products of functions of one transition each."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import sympy
+
+from ermea.codegen.plan import Term, Terms, combine
+from ermea.codegen.scalars import (
+    BATH,
+    MEAN,
+    MEAN1,
+    MEAN2,
+    SPLITTING,
+    Scalar,
+    W,
+    conjugate,
+    frequencies,
+    function_of,
+    is_constant,
+    is_singular,
+    tidy,
+)
+from ermea.symbolic import nu, w1, w2
+
+_HIGHEST_EXPANDED_POWER = 3
+
+
+def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> Terms:
+    """Terms that add up to the coefficient.
+
+    Filters on Lσ exist only `with_sigma`, and `splitting` admits a factor outside the sum.
+    """
+    terms = _Expansion(with_sigma, splitting and not with_sigma).of(coefficient)
+    # A pole in w1 − w2 cancels between terms, so these have to be evaluated together.
+    entangled = any(is_singular(term.coupled) or is_singular(term.outside) for term in terms)
+    cancelling = _cancelling_parameters(terms)
+    together = [
+        term
+        for term in terms
+        if (entangled and is_singular_term(term))
+        or any(_pole_order(term, parameter) for parameter in cancelling)
+    ]
+    if not together:
+        return terms
+    whole = coefficient if len(together) == len(terms) else _total(together)
+    return (*(term for term in terms if term not in together), Term(coupled=whole))
+
+
+def is_singular_term(term: Term) -> bool:
+    return any(map(is_singular, vars(term).values()))
+
+
+def needs_limit(value: Scalar) -> bool:
+    """Can plain evaluation meet 0/0, or lose its digits next to it?"""
+    if is_singular(value):
+        return True
+    divides = any(
+        x.exp.is_negative and is_constant(x) and x.free_symbols for x in value.atoms(sympy.Pow)
+    )
+    return divides and bool(_cancelling_parameters(_Expansion(False, False).of(value)))
+
+
+def _total(terms: list[Term]) -> Scalar:
+    return sympy.factor_terms(sympy.Add(*(term.expression() for term in terms)))
+
+
+def _pole_order(term: Term, parameter: Scalar) -> int:
+    powers = sympy.together(term.constant).as_powers_dict()
+    exponent = powers.get(parameter, sympy.S.Zero)
+    return max(0, -int(exponent)) if sympy.sympify(exponent).is_Integer else 0
+
+
+def _cancelling_parameters(terms: Terms) -> list[Scalar]:
+    """The parameters p whose poles cancel between terms, as in (1 − exp(−p w1))/p."""
+    found = []
+    for parameter in {p for term in terms for p in term.constant.free_symbols}:
+        order = max(_pole_order(term, parameter) for term in terms)
+        leading = [term for term in terms if _pole_order(term, parameter) == order]
+        if order and len(leading) > 1:
+            residue = sympy.Add(*(term.expression() * parameter**order for term in leading))
+            if sympy.expand_mul(residue.xreplace({parameter: sympy.S.Zero})) == 0:
+                found.append(parameter)
+    return found
+
+
+class _Expansion:
+    def __init__(self, with_sigma: bool, splitting: bool) -> None:
+        self.with_sigma, self.splitting = with_sigma, splitting
+
+    def of(self, value: Scalar) -> Terms:
+        if is_constant(value):
+            return combine([Term(constant=value)])
+        if value.is_Mul:
+            return self._product(value.args)
+        if (outside := self._of_splitting(value)) is not None:
+            return (Term(outside=outside),)
+        if value.is_Add:
+            return combine(term for summand in value.args for term in self.of(summand))
+        if (filtered := self._filter(value)) is not None:
+            return (filtered,)
+        factors = self._split(value)
+        return self._product(factors) if len(factors) > 1 else (Term(coupled=tidy(value)),)
+
+    def _product(self, factors: tuple[Scalar, ...]) -> Terms:
+        terms: Terms = (Term(),)
+        for factor in factors:
+            terms = combine(a * b for a, b in product(terms, self.of(factor)))
+        return terms
+
+    def _of_splitting(self, value: Scalar) -> Scalar | None:
+        if not self.splitting or frequencies(value) != {w1, w2} or value.has(*BATH):
+            return None
+        return function_of(value, w1, SPLITTING + w2, w2)
+
+    def _filter(self, value: Scalar) -> Term | None:
+        """The value as a filter, if it depends on one transition."""
+        used = frequencies(value)
+        if used <= {w1, MEAN1}:
+            return Term(first=value.xreplace({w1: W, MEAN1: MEAN}))
+        if used <= {w2, MEAN2}:
+            return Term(second=conjugate(value.xreplace({w2: W, MEAN2: MEAN})))
+        if self.with_sigma and used == {w1, nu}:
+            middle = function_of(value, w1, W + nu, nu)
+            return None if middle is None else Term(middle=middle)
+        if self.with_sigma and used == {w2, nu}:
+            mirror = function_of(value, w2, W - nu, nu)
+            return None if mirror is None else Term(mirror=conjugate(mirror))
+        return None
+
+    def _split(self, value: Scalar) -> tuple[Scalar, ...]:
+        """Factors of exp(a + b), (a b)**x or (a + b)**n, if they are any simpler."""
+        base, exponent = value.as_base_exp()
+        if is_constant(base):
+            parts: dict[frozenset[Scalar], Scalar] = {}
+            for summand in sympy.Add.make_args(exponent):
+                pieces = (summand,) if self._filter(summand) else _summands(summand)
+                for piece in pieces:
+                    parts[frequencies(piece)] = parts.get(frequencies(piece), 0) + piece
+            # exp(−w1²) exp(2 w1 w2) exp(−w2²) would overflow, and gain nothing.
+            separable = base.is_positive and all(self._filter(part) for part in parts.values())
+            return tuple(base**part for part in parts.values()) if separable else (value,)
+        if exponent.is_Integer and 1 < exponent <= _HIGHEST_EXPANDED_POWER:
+            separable = all(term.coupled == 1 for term in self.of(base))
+            return (base,) * int(exponent) if separable else (value,)
+        if value.is_Pow and is_constant(exponent):
+            split = sympy.expand_power_base(sympy.factor_terms(base) ** exponent, deep=False)
+            return tuple(sympy.Mul.make_args(split))
+        return (value,)
+
+
+def _summands(value: Scalar) -> tuple[Scalar, ...]:
+    return tuple(sympy.Add.make_args(sympy.expand_mul(value, deep=False)))

@@ -1,0 +1,110 @@
+"""Stage 1: from a variant's normal form to a kernel plan in which nothing is factorised yet."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+
+import sympy
+
+from ermea.codegen.layout import Namespace
+from ermea.codegen.plan import KernelPlan, Term, Terms
+from ermea.codegen.printing import require_printable
+from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies
+from ermea.symbolic import Variant, cluster_mean, nu, shift, w1, w2
+
+_UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
+
+
+def source_hash(variant: Variant) -> str:
+    """A digest of all that the emitted module depends on, apart from the compiler."""
+    return hashlib.sha256(ascii((variant.name, variant.content_hash)).encode()).hexdigest()
+
+
+def lower(variant: Variant) -> KernelPlan:
+    """`right` is left out, as the adjoint of `left`: the proof of hermiticity allows that."""
+    form = variant.normal_form
+    for coefficient in (form.jump, form.left):
+        require_printable(coefficient, known=(*BATH, cluster_mean))
+    names = Namespace()
+    identifiers = {name: names.add(name) for name in sorted({p.name for p in variant.parameters})}
+    symbols = {p: _real_symbol(identifiers[p.name], p) for p in variant.parameters}
+    equation = {"jump": form.jump.xreplace(symbols), "left": form.left.xreplace(symbols)}
+    jump, left = map(_numerical, equation.values())
+    if form.is_secular:
+        jump, left = _on_shell(jump), _on_shell(left)
+    has_drift = form.is_secular or not left.has(nu)
+    drift = _restrict(left, {nu: w1 - w2})
+    if form.is_secular:
+        # Spread over both transitions, the Lamb shift comes out Hermitian to the last bit.
+        drift = (drift + _restrict(drift, {w1: w2, MEAN1: MEAN2})) / 2
+    between_populations = _restrict(jump, {w2: w1, nu: 0, MEAN2: MEAN1})
+    return KernelPlan(
+        name=variant.name,
+        source_hash=source_hash(variant),
+        parameters={symbol: p.name for p, symbol in symbols.items()},
+        equation=equation,
+        secular=form.is_secular,
+        shift_in_rates=sympy.expand_mul(between_populations).has(shift),
+        has_drift=has_drift,
+        gain=_whole(jump / 2),
+        flux=_whole(_restrict(jump, {nu: w1 - w2}) / 2),
+        loss=() if has_drift else _whole(left),
+        drift=_whole(drift),
+    )
+
+
+def _whole(coefficient: Scalar) -> Terms:
+    return (Term(coupled=coefficient),)
+
+
+def _real_symbol(name: str, parameter: Scalar) -> Scalar:
+    return sympy.Symbol(name, **(parameter.assumptions0 if parameter.is_real else {"real": True}))
+
+
+def _numerical(coefficient: Scalar) -> Scalar:
+    """The coefficient in what the solver hands to a kernel."""
+    for call in coefficient.atoms(*BATH):
+        if call.args[0].has(sympy.I):
+            raise ValueError(f"cannot compile {call}: the bath takes real frequencies only")
+    # Kept elements of σ lie within a cluster, so the mean of nu vanishes.
+    means = {w1: MEAN1, w2: MEAN2, nu: sympy.S.Zero}
+    result = coefficient.replace(cluster_mean, lambda x: x.xreplace(means))
+    if result.has(sympy.nan, sympy.zoo):
+        raise ValueError(f"cannot compile {coefficient}: it is undefined within a cluster")
+    return result.replace(lambda x: x.is_Mul, _use_sinc)
+
+
+def _use_sinc(product: Scalar) -> Scalar:
+    """Write sin(x)/x as sinc(x), which needs no care at x = 0."""
+    powers = product.as_powers_dict()
+    for sine in (x for x in powers if isinstance(x, sympy.sin) and frequencies(x)):
+        for base, exponent in powers.items():
+            if (
+                exponent.is_Integer
+                and exponent < 0
+                and powers[sine].is_Integer
+                and powers[sine] > 0
+            ):
+                ratio = sympy.cancel(sine.args[0] / base)
+                if not frequencies(ratio):
+                    count = min(powers[sine], -exponent)
+                    factors = (ratio, base, sympy.sinc(sine.args[0]), 1 / sine)
+                    return _use_sinc(sympy.Mul(product, *(x**count for x in factors)))
+    return product
+
+
+def _on_shell(coefficient: Scalar) -> Scalar:
+    """A secular coefficient on the elements that the solver keeps."""
+    bare = coefficient.xreplace({sympy.KroneckerDelta(w1, w2): sympy.S.One})
+    return _restrict(bare, {w2: w1, nu: 0, MEAN2: MEAN1})
+
+
+def _restrict(coefficient: Scalar, values: Mapping[Scalar, Scalar]) -> Scalar:
+    """Substitute, unless that gives 0/0: then the limit is taken at run time."""
+    try:
+        result = coefficient.xreplace({old: sympy.sympify(new) for old, new in values.items()})
+    except (TypeError, ValueError):  # sympy refuses to compare an undefined value
+        return coefficient
+    undefined = any(result.has(x) and not coefficient.has(x) for x in _UNDEFINED)
+    return coefficient if undefined else result

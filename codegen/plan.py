@@ -1,0 +1,162 @@
+"""The kernel plan: what lowering makes, optimisation rewrites and rendering reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import sympy
+
+from ermea.codegen.scalars import MEAN, MEAN1, MEAN2, ONE, SPLITTING, Scalar, W, adjoint, conjugate
+from ermea.symbolic import nu, w1, w2
+
+
+@dataclass(frozen=True)
+class Optimisations:
+    """Each can be switched off, to measure its share. None changes a result."""
+
+    factorise: bool = True
+    """Split coefficients into filters on one transition each, for matrix products."""
+
+    collect: bool = True
+    """Add up the terms that differ in one factor."""
+
+    halve: bool = True
+    """Keep one term of each Hermitian pair."""
+
+    share: bool = True
+    """Evaluate a repeated subexpression once, and take an adjoint instead of a second product."""
+
+    real_filters: bool = True
+    """Keep filters real where that costs no more products."""
+
+    splitting: bool = True
+    """Take functions of w1 − w2 out of the sum over target states."""
+
+    sum_channels: bool = True
+    """Sum over the channels before multiplying by a factor that they all share."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """constant · first(w1) · second*(w2) · middle(w1 − nu) · mirror*(w2 + nu) · outside · coupled
+
+    The four filters are functions of `W`, and `outside` is one of `SPLITTING`. `coupled` holds
+    what does not factorise.
+    """
+
+    constant: Scalar = ONE
+    first: Scalar = ONE
+    second: Scalar = ONE
+    middle: Scalar = ONE
+    mirror: Scalar = ONE
+    outside: Scalar = ONE
+    coupled: Scalar = ONE
+
+    def __mul__(self, other: Term) -> Term:
+        return Term(**{slot: value * getattr(other, slot) for slot, value in vars(self).items()})
+
+    def adjoint(self) -> Term:
+        return Term(
+            constant=conjugate(self.constant),
+            first=self.second,
+            second=self.first,
+            middle=self.mirror,
+            mirror=self.middle,
+            outside=adjoint(self.outside),
+            coupled=adjoint(self.coupled),
+        )
+
+    def expression(self) -> Scalar:
+        """The product, as a function of w1, w2 and nu."""
+        return sympy.Mul(
+            self.constant,
+            self.first.xreplace({W: w1, MEAN: MEAN1}),
+            conjugate(self.second).xreplace({W: w2, MEAN: MEAN2}),
+            self.middle.xreplace({W: w1 - nu}),
+            conjugate(self.mirror).xreplace({W: w2 + nu}),
+            self.outside.xreplace({SPLITTING: w1 - w2}),
+            self.coupled,
+        )
+
+
+Terms = tuple[Term, ...]
+
+
+def combine(terms: Iterable[Term]) -> Terms:
+    """Add up the terms that differ in their constant only."""
+    constants: dict[Term, Scalar] = {}
+    for term in terms:
+        key = replace(term, constant=ONE)
+        constants[key] = constants.get(key, 0) + term.constant
+    return tuple(replace(key, constant=value) for key, value in constants.items() if value != 0)
+
+
+def factorises(terms: Terms) -> bool:
+    return all(term.coupled == 1 for term in terms)
+
+
+def sandwich_products(terms: Terms) -> int:
+    """Matrix products for terms with σ: one for each operator on σ, then one for each term."""
+    return len({term.first for term in terms}) + len(terms)
+
+
+def inner_products(terms: Terms, *, share: bool = True) -> int:
+    """Matrix products for terms without σ. A product serves its adjoint too."""
+    pairs = [(term.first, term.second) for term in terms if term.coupled == 1]
+    return len({frozenset(pair) if share else pair for pair in pairs})
+
+
+@dataclass(frozen=True)
+class KernelPlan:
+    """A variant as sums of terms. A half, plus its adjoint, is the whole coefficient."""
+
+    name: str
+    source_hash: str
+
+    parameters: Mapping[Scalar, str]
+    """From the symbols in the terms, whose names are safe identifiers, to the user's names."""
+
+    equation: Mapping[str, Scalar]
+    secular: bool
+    shift_in_rates: bool
+    has_drift: bool
+
+    gain: Terms
+    """A half of `jump`."""
+
+    flux: Terms
+    """A half of `jump` at nu = w1 − w2."""
+
+    loss: Terms
+    """`left`, if it depends on nu."""
+
+    drift: Terms
+    """`left` at nu = w1 − w2, which is all of `left` if there is a drift."""
+
+    optimisations: Optimisations = Optimisations()
+
+    @property
+    def energy_flux(self) -> Terms:
+        """A half of w2 left + w1 right: −w1 flux + (w1 − w2)(flux − drift)/2.
+
+        That follows from the trace identity. In this form no rounding error of a Lamb shift
+        reaches the diagonal, where it would drown an exponentially small rate.
+        """
+        terms = [term * Term(constant=-ONE, first=W) for term in self.flux]
+        if not self.secular:
+            terms += [term * Term(constant=ONE / 2, outside=SPLITTING) for term in self.flux]
+            terms += [term * Term(constant=-ONE / 2, outside=SPLITTING) for term in self.drift]
+        return combine(terms)
+
+    def matrix_products(self) -> dict[str, int | None]:
+        """The matrix products in each function of the kernel; None where it is left out."""
+        share = self.optimisations.share
+        has_loss = not self.has_drift and factorises(self.loss)
+        return {
+            "gain": sandwich_products(self.gain) if factorises(self.gain) else None,
+            "drift": inner_products(self.drift, share=share) if self.has_drift else None,
+            "loss": sandwich_products(self.loss) if has_loss else None,
+            "flux": inner_products(self.flux, share=share),
+            "energy_flux": inner_products(self.energy_flux, share=share),
+        }

@@ -1,0 +1,126 @@
+"""Questions that the compiler asks of a scalar coefficient."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import sympy
+
+from ermea.symbolic import nu, rate, shift, w1, w2
+
+Scalar = Any
+"""A commutative sympy expression."""
+
+ONE: Scalar = sympy.S.One
+
+W, MEAN = sympy.symbols("w w_mean", real=True)
+"""The argument of a filter: a Bohr frequency, and the same between the means of the clusters."""
+
+MEAN1, MEAN2 = sympy.symbols("w1_mean w2_mean", real=True)
+SPLITTING = sympy.Symbol("splitting", real=True)
+FREQUENCIES = (W, MEAN, w1, w2, nu, MEAN1, MEAN2, SPLITTING)
+BATH = (rate, shift)
+
+_SWAP = {w1: w2, w2: w1, nu: -nu, MEAN1: MEAN2, MEAN2: MEAN1, SPLITTING: -SPLITTING}
+
+# Finite at every finite real argument. Any other function is taken to have singular points.
+_FINITE = (
+    *BATH,
+    *(sympy.exp, sympy.sin, sympy.cos, sympy.sinc, sympy.atan, sympy.atan2),
+    *(sympy.sinh, sympy.cosh, sympy.tanh, sympy.sech, sympy.asinh),
+    *(sympy.erf, sympy.erfc, sympy.erfi, sympy.besselj, sympy.besseli, sympy.Si),
+    *(sympy.Abs, sympy.sign, sympy.re, sympy.im, sympy.arg, sympy.conjugate),
+    *(sympy.floor, sympy.ceiling, sympy.Heaviside, sympy.KroneckerDelta, sympy.Piecewise),
+)
+
+
+def frequencies(value: Scalar) -> frozenset[Scalar]:
+    return frozenset(value.free_symbols.intersection(FREQUENCIES))
+
+
+def is_constant(value: Scalar) -> bool:
+    """Is it the same for every transition and every channel?"""
+    return not frequencies(value) and not value.has(*BATH)
+
+
+def is_real(value: Scalar) -> bool:
+    """Is it real wherever it is finite?"""
+    return bool(conjugate(value) == value)
+
+
+@lru_cache(maxsize=4096)
+def conjugate(value: Scalar) -> Scalar:
+    """The complex conjugate, without wrapping what is real apart from singular points."""
+    if value.is_extended_real:
+        return value
+    if value.is_Add or value.is_Mul:
+        return value.func(*map(conjugate, value.args))
+    if value.is_Pow and value.exp.is_integer:
+        return conjugate(value.base) ** value.exp
+    if isinstance(value, sympy.Piecewise):
+        return sympy.Piecewise(*((conjugate(branch), test) for branch, test in value.args))
+    if isinstance(value, sympy.sinc):
+        return sympy.sinc(conjugate(value.args[0]))
+    if isinstance(value, sympy.log) and value.args[0].is_nonnegative:
+        return value
+    return sympy.conjugate(value)
+
+
+def adjoint(value: Scalar) -> Scalar:
+    """The coefficient of a term's Hermitian adjoint."""
+    return tidy(conjugate(value.xreplace(_SWAP)))
+
+
+def tidy(value: Scalar) -> Scalar:
+    """One spelling for f(w1 − w2) and its mirror image, so that equal factors compare equal."""
+    if not frequencies(value):
+        return value
+    if value.is_Add or value.is_Mul:
+        return value.func(*map(tidy, value.args))
+    if value.is_Pow:
+        base, exponent = tidy(value.base), value.exp
+        return (-base if exponent.is_even and base.could_extract_minus_sign() else base) ** exponent
+    if isinstance(value, sympy.Function) and not isinstance(value, sympy.Piecewise):
+        return value.func(*(sympy.expand_mul(tidy(x), deep=False) for x in value.args))
+    return value
+
+
+def function_of(value: Scalar, old: Scalar, new: Scalar, other: Scalar) -> Scalar | None:
+    """`value` with `new` in place of `old`, if that makes the symbol `other` cancel."""
+    result = value.xreplace({old: new})
+    if result.has(other):
+        result = result.expand(power_exp=False, power_base=False, log=False)
+    return None if result.has(other) else result
+
+
+@lru_cache(maxsize=4096)
+def is_singular(value: Scalar) -> bool:
+    """May a denominator vanish, or the like, at some frequency or some value of the bath?"""
+    if is_constant(value):
+        return False
+    if value.is_Pow and not value.exp.is_nonnegative and _may_vanish(value.base):
+        return True
+    if isinstance(value, sympy.log):
+        if _may_vanish(value.args[0]):
+            return True
+    elif isinstance(value, sympy.Function) and not isinstance(value, _FINITE):
+        return True
+    return any(is_singular(argument) for argument in value.args)
+
+
+def _may_vanish(value: Scalar) -> bool:
+    """Parameters count as non-zero: a width of 0 is reported by the solver, not removed."""
+    parameters = value.free_symbols - frequencies(value)
+    value = value.xreplace(
+        {p: sympy.Dummy(real=True, zero=False, positive=p.is_positive) for p in parameters}
+    )
+    if value.is_zero is False:
+        return False
+    parts = value.as_real_imag() if value.has(sympy.I) else (value,)
+    for part in parts:
+        offset, rest = part.as_independent(*FREQUENCIES, *BATH, as_Add=True)
+        rest = sympy.factor(rest)
+        if (offset + rest).is_zero is False or (offset.is_positive and rest.is_nonnegative):
+            return False
+    return True

@@ -1,0 +1,221 @@
+"""What emitted code calls for equal frequencies and for removable singularities.
+
+Stored modules import `equal` and `limit`, so their signatures never change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ermea.runtime.kernel import Environment
+from ermea.runtime.system import Array
+
+__all__ = ["equal", "limit"]
+
+_EQUAL_WITHIN = 1e-10
+_EPSILON = float(np.finfo(float).eps)
+
+# Relative errors: below the first a value is left alone, and above the second it is refused.
+_ACCURATE, _ACCEPTABLE = 1e-10, 1e-6
+
+_STEP_RATIO = 8.0
+_FIRST_STEP, _LAST_STEP = 2.0**-24, 2.0**-3
+
+# Two values that stand in for a rate that vanishes. Their fifth powers do not underflow.
+_SMALL, _SMALLER = 1e-40, 1e-60
+
+
+def equal(x: Any, y: Any) -> Array:
+    """1 where two frequencies agree up to the rounding of the energies, and 0 elsewhere."""
+    size = np.maximum(np.maximum(np.abs(x), np.abs(y)), 1.0)
+    return np.asarray(np.abs(x - y) <= _EQUAL_WITHIN * size, float)
+
+
+def limit(
+    formula: Callable[..., Any],
+    at: Environment,
+    frequencies: Sequence[Array],
+    *,
+    bath: Callable[..., Sequence[Array]] | None = None,
+    fixed: Sequence[Any] = (),
+) -> Array:
+    """formula(*frequencies, *bath(at, *frequencies), *fixed), continued to its singular points.
+
+    The formula is evaluated along with its rounding error. Where that is large, the value is
+    extrapolated from neighbouring points along two directions, which have to agree.
+    """
+    with np.errstate(all="ignore"):
+        problem = _Problem(formula, at, frequencies, bath, fixed)
+        direct = problem.evaluate(frequencies, problem.values)
+        # A bath that diverges is for the solver to report.
+        doubtful = ~problem.within(direct, _ACCURATE) & np.isfinite(problem.scale)
+        if not doubtful.any():
+            return direct.value
+        # Channels and parameter points stay together, since the bath broadcasts against them.
+        rows, columns = np.nonzero(doubtful.any(axis=(1, *range(3, doubtful.ndim))))
+
+        def pick(array: Array) -> Array:
+            shape = (doubtful.shape[0], array.shape[1], *doubtful.shape[2:])
+            return np.broadcast_to(array, shape)[rows, :, columns][:, :, None]
+
+        fixed = [pick(x) if np.ndim(x) > 2 else x for x in fixed]
+        suspects = _Problem(formula, at, [pick(w) for w in frequencies], bath, fixed)
+        limits = suspects.extrapolate(_Estimate(pick(direct.value), pick(direct.error)))
+        result = direct.value.astype(np.result_type(direct.value, limits))
+        result[rows, :, columns] = limits[:, :, 0]
+        return result
+
+
+class _Estimate(NamedTuple):
+    value: Array
+    error: Array
+
+    def replaced(self, where: Array, other: _Estimate) -> _Estimate:
+        return _Estimate(*(np.where(where, new, old) for new, old in zip(other, self, strict=True)))
+
+
+class _Chord(NamedTuple):
+    """A formula at two points on either side of a suspect one."""
+
+    mean: Array
+    gap: Array
+    error: Array
+
+
+class _Problem:
+    def __init__(
+        self,
+        formula: Callable[..., Any],
+        at: Environment,
+        frequencies: Sequence[Array],
+        bath: Callable[..., Sequence[Array]] | None,
+        fixed: Sequence[Any],
+    ) -> None:
+        self.formula, self.frequencies, self.fixed = formula, frequencies, fixed
+        self.bath: Callable[..., Sequence[Array]] = lambda *w: bath(at, *w) if bath else []
+        self.values = self.bath(*frequencies)
+        # What an error is compared with where the formula itself is near 0.
+        self.scale = reduce(np.maximum, map(np.abs, self.values)) if bath else np.float64(1)
+
+    def within(self, estimate: _Estimate, tolerance: float) -> Array:
+        size = np.maximum(np.abs(estimate.value), self.scale)
+        return np.asarray(np.isfinite(size) & (estimate.error <= tolerance * size))
+
+    def evaluate(self, frequencies: Sequence[Array], values: Sequence[Array]) -> _Estimate:
+        """The formula, or its limit for vanishing rates where it has no value."""
+        plain = self._rounded(frequencies, values)
+        vanishing = [np.abs(x) < _SMALLER for x in values]
+        undefined = ~np.isfinite(plain.value) & reduce(np.logical_or, vanishing, np.False_)
+        if not undefined.any():
+            return plain
+
+        def lifted(size: float, direction: int) -> _Estimate:
+            sizes = size * np.abs(_direction(direction, len(values)))
+            return self._rounded(frequencies, list(map(np.where, vanishing, sizes, values)))
+
+        far, near = lifted(_SMALL, 0), lifted(_SMALLER, 1)
+        shrinks = np.abs(near.value) < _ACCEPTABLE * np.abs(far.value)
+        # Shrinking to a limit that is small but not 0 also ends here, with an error below 1e-46.
+        zero = np.zeros(plain.value.shape)
+        near = _Estimate(near.value, near.error + np.abs(far.value - near.value))
+        return plain.replaced(undefined, near.replaced(shrinks, _Estimate(zero, zero)))
+
+    def _rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> _Estimate:
+        inputs = [_Rounded(w, 0.0) for w in frequencies]
+        inputs += [_Rounded(x, 4 * _EPSILON * np.abs(x)) for x in values]
+        result = self.formula(*inputs, *(_Rounded(x, 0.0) for x in self.fixed))
+        parts = (result.value, result.error) if isinstance(result, _Rounded) else (result, 0.0)
+        value, error, *_ = np.broadcast_arrays(*parts, *frequencies, *values)
+        return _Estimate(value, np.where(np.isfinite(value) & (error >= 0), error, np.inf))
+
+    def extrapolate(self, best: _Estimate) -> Array:
+        """Improve on the plain values, or raise."""
+        hopeless = ~np.isfinite(self.scale)
+        # Moving the frequencies is not enough where the bath does not depend on them.
+        for move_bath in (False, True) if self.values else (False,):
+            for estimate in self._estimates(move_bath):
+                # A wide step may jump over a narrow feature, so it has to confirm the last one.
+                margin = 2 * (estimate.error + best.error)
+                contradicts = np.abs(estimate.value - best.value) > margin
+                better = (estimate.error < best.error) & ~contradicts
+                best = best.replaced(better & ~self.within(best, _ACCURATE), estimate)
+                if (self.within(best, _ACCURATE) | hopeless).all():
+                    return best.value
+        failed = ~(self.within(best, _ACCEPTABLE) | hopeless)
+        if failed.any():
+            place = [f"{np.broadcast_to(w, failed.shape)[failed][0]:.9g}" for w in self.frequencies]
+            names = self.formula.__code__.co_varnames
+            point = ", ".join(map(" = ".join, zip(names, place, strict=False)))
+            raise ValueError(
+                f"the coefficient {' '.join((self.formula.__doc__ or '').split())} has no finite "
+                f"limit at {point}, or loses its digits there. Give its value with Piecewise, or "
+                "write it in a form that does not cancel"
+            )
+        return best.value
+
+    def _estimates(self, move_bath: bool) -> Iterator[_Estimate]:
+        """Richardson extrapolations from ever wider steps, which have ever less rounding error."""
+        size = reduce(np.maximum, map(np.abs, self.frequencies), np.float64(1))
+        step = _FIRST_STEP
+        inner = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
+        while (step := step * _STEP_RATIO) <= _LAST_STEP:
+            outer = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
+            values, error = [], np.zeros(())
+            for near, far in zip(inner, outer, strict=True):
+                values.append(near.mean + (near.mean - far.mean) / (_STEP_RATIO**2 - 1))
+                # Across a pole or a jump the mean converges too, but the gap does not close.
+                error = error + near.error + np.where(near.gap <= far.gap / 2, 0, near.gap)
+            yield _Estimate(values[0], error + np.abs(values[0] - values[1]))
+            inner = outer
+
+    def _chord(self, step: float, size: Array, direction: int, move_bath: bool) -> _Chord:
+        ends = []
+        for signed in (step, -step):
+            moves = signed * _direction(direction, len(self.frequencies))
+            frequencies = [w + x * size for w, x in zip(self.frequencies, moves, strict=True)]
+            values = self.bath(*frequencies)
+            if move_bath:
+                # The other direction, so that a ratio of the two moves cannot pass for a limit.
+                factors = 1 + signed * _direction(1 - direction, len(values))
+                values = [value * x for value, x in zip(values, factors, strict=True)]
+            ends.append(self.evaluate(frequencies, values))
+        above, below = ends
+        gap = np.abs(above.value - below.value)
+        return _Chord((above.value + below.value) / 2, gap, (above.error + below.error) / 2)
+
+
+def _direction(index: int, count: int) -> Array:
+    """One of two directions along which no simple sum or difference of coordinates is constant."""
+    k = np.arange(1, count + 1)
+    return np.asarray((-1.0) ** k * (0.3 / k if index else 1 / np.sqrt(k)))
+
+
+class _Rounded(np.lib.mixins.NDArrayOperatorsMixin):
+    """An array with an estimate of its rounding error, which NumPy's functions carry along."""
+
+    def __init__(self, value: Any, error: Any) -> None:
+        self.value, self.error = value, error
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return _propagate(ufunc, inputs)
+
+    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
+        return _propagate(function, inputs)
+
+
+def _propagate(function: Callable[..., Any], inputs: Sequence[Any]) -> Any:
+    """The error of a result is its own rounding, and its response to the errors of the inputs."""
+    values = [x.value if isinstance(x, _Rounded) else x for x in inputs]
+    result = function(*values)
+    if np.asarray(result).dtype == bool:
+        return result
+    error = np.where(np.isinf(result), 0, _EPSILON * np.abs(result))
+    for k, x in enumerate(inputs):
+        if isinstance(x, _Rounded) and np.any(x.error):
+            moved = function(*values[:k], x.value + x.error, *values[k + 1 :])
+            error = error + np.where(moved == result, 0, np.abs(moved - result))
+    return _Rounded(result, error)
