@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ermea.runtime.bands import Band
 from ermea.runtime.matsubara import Remainder, remainder
+from ermea.runtime.piecewise import Interpolant
 from ermea.runtime.system import Array
 
 __all__ = ["Bath"]
 
 # Long arrays go through in blocks whose temporaries stay in the processor's cache.
-_BLOCK = 12_000
+_BLOCK = 8000
+# From this many frequencies on, it pays to skip zero rates and to tabulate the whole shift.
+_MANY = 1000
 
 
 def _real_row(name: str, value: ArrayLike) -> Array:
@@ -52,16 +55,47 @@ class Bath:
 
     def rate(self, w: ArrayLike) -> Array:
         """O(w): 2πρ(−w) f(−w) for entering, 2πρ(w) (1 − f(w)) for leaving."""
-        return self._map(w, self._rate)
+        w = np.asarray(w, dtype=float)
+        if self._shape or w.size < _MANY:
+            return self._map(w, self._rate)
+        low, high = self._edges
+        slack = 1e-9 * (abs(low) + abs(high))
+        inside = np.flatnonzero(~((w < low - slack) | (w > high + slack)))
+        rate = np.zeros(w.size)
+        rate[inside] = self._map(w.take(inside), self._rate)
+        return rate.reshape(w.shape)
 
     def shift(self, w: ArrayLike) -> Array:
         """S(w) = (1/2π) P∫ O(w′) / (w − w′) dw′, which is ±inf where O jumps."""
+        w = np.asarray(w, dtype=float)
+        if self._shape or w.size < _MANY:
+            return self._direct_shift(w)
+        interpolant = _interpolant(self.band, float(self.mu), float(self.beta), self.entering)
+        shift = self._blocks(w, interpolant).ravel()
+        rest = np.flatnonzero(np.isnan(shift))
+        shift[rest] = self._direct_shift(w.take(rest))
+        return shift.reshape(w.shape)
+
+    @cached_property
+    def _edges(self) -> Array:
+        """The frequencies of the band's edges, ascending."""
+        edges: Array = np.add(self.band.support, self.mu - self._mu_in_band)
+        return -edges[::-1] if self.entering else edges
+
+    def _direct_shift(self, w: Array) -> Array:
         total = np.broadcast(w, self.mu, self.beta).size
         return self._map(w, lambda energy: self._shift(energy, total))
 
     def _map(self, w: ArrayLike, function: Callable[[Array], Array]) -> Array:
         """Apply a function of the lead electron's energy, on the scale of the band."""
-        w = np.asarray(w, dtype=float)
+
+        def of_frequency(w: Array) -> Array:
+            energy = -w if self.entering else w
+            return function(energy - self.mu if self.band.follows_mu else energy)
+
+        return self._blocks(np.asarray(w, dtype=float), of_frequency)
+
+    def _blocks(self, w: Array, function: Callable[[Array], Array]) -> Array:
         if self._shape:
             w = np.broadcast_to(w, np.broadcast_shapes(w.shape, self._shape))
         rows = w.reshape(-1, *self._shape)
@@ -69,11 +103,7 @@ class Bath:
         step = max(1, _BLOCK // self._shape[0]) if self._shape else _BLOCK
         with np.errstate(all="ignore"):
             for start in range(0, len(rows), step):
-                block = rows[start : start + step]
-                energy = -block if self.entering else block
-                result[start : start + step] = function(
-                    energy - self.mu if self.band.follows_mu else energy
-                )
+                result[start : start + step] = function(rows[start : start + step])
         return result.reshape(w.shape)
 
     def _inverse_fermi(self, x: Array) -> Array:
@@ -118,3 +148,14 @@ class Bath:
         value[blocked] = -smooth[blocked]
         low, high = self.band.support
         value[(x == 0) & np.isinf(self.beta) & (energy == (low if self.entering else high))] = 0
+
+
+@lru_cache(maxsize=16)
+def _interpolant(band: Band, mu: float, beta: float, entering: bool) -> Interpolant:
+    """The shift wherever it is smooth: away from the band's edges, and from a very sharp step."""
+    bath = Bath(band, mu, beta, entering)
+    center = -mu if entering else mu
+    extent = np.abs(bath._edges - center).max()
+    width = np.pi / np.clip(beta, 10 / extent, 3000 / extent)
+    with np.errstate(all="ignore"):
+        return Interpolant(bath._direct_shift, center, width, 10 * extent, avoid=bath._edges)

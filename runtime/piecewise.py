@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -67,3 +68,46 @@ class Locator:
         index += values >= self._next.take(index)
         index[crowded] = np.searchsorted(self._nodes[1:], values[crowded], side="right")
         return index
+
+
+class Interpolant:
+    """A quicker way to a function: cubics on a uniform grid in asinh((x − center) / width).
+
+    It is NaN where a cubic fails its check, around the points to `avoid`, and beyond `reach`.
+    """
+
+    _PIECES = 256
+    _RTOL = 2e-12
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        center: float,
+        width: float,
+        reach: float,
+        avoid: Array,
+    ) -> None:
+        self._center, self._width = center, width
+        self._middle = int(self._PIECES * np.arcsinh(reach / width))
+        u = np.arange(-4 * self._middle, 4 * self._middle + 1) / (4 * self._PIECES)
+        values = function(center + width * np.sinh(u))
+        samples = np.lib.stride_tricks.sliding_window_view(values, 5)[::4]
+        fit = np.linalg.inv(np.vander([0, 0.25, 0.75, 1], increasing=True)).T
+        self._table = samples[:, [0, 1, 3, 4]] @ fit
+        # The error of a cubic through these points is largest halfway.
+        error = np.abs(self._table @ 0.5 ** np.arange(4) - samples[:, 2])
+        good = error <= self._RTOL * np.abs(values[np.isfinite(values)]).max(initial=0)
+        avoided = self._PIECES * np.arcsinh((avoid - center) / width) + self._middle
+        good[avoided.astype(int)] = False
+        # A piece that holds a singularity may pass by chance, but its neighbours do not.
+        self._table[~np.r_[False, good[:-2] & good[1:-1] & good[2:], False]] = np.nan
+
+    def __call__(self, x: Array) -> Array:
+        u = x - self._center
+        u *= 1 / self._width
+        np.arcsinh(u, out=u)
+        u *= self._PIECES
+        piece = np.floor(u)
+        u -= piece
+        piece += self._middle
+        return horner(self._table, piece, u)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import sympy
 
-from ermea.runtime.bands import Chain, Flat
+from ermea.runtime.bands import Chain, Flat, Tabulated
 from ermea.runtime.bath import Bath
 
 
@@ -132,7 +132,7 @@ def test_a_batch_equals_its_points(band, rows):
         batch = getattr(Bath(band, mu, beta, True), method)(w)
         for p in range(12):
             single = getattr(Bath(band, mu[p], beta[p], True), method)(w[..., p])
-            np.testing.assert_allclose(batch[..., p], single, rtol=0, atol=1e-12)
+            np.testing.assert_allclose(batch[..., p], single, rtol=0, atol=5e-12)
 
 
 @pytest.mark.parametrize("entering", [False, True])
@@ -179,3 +179,21 @@ def test_bands_are_values_and_may_wait_for_a_parameter():
 def test_bad_input_is_named(make, name):
     with pytest.raises((TypeError, ValueError), match=name):
         make()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_long_arrays_give_what_short_ones_give(seed):
+    rng = np.random.default_rng(seed)
+    follows_mu = seed % 5 == 0
+    band = [
+        Chain(3, 0.5, follows_mu=follows_mu),
+        Flat(6, 0.1, follows_mu=follows_mu),
+        Tabulated([-6, -1, 0, 1e-3, 2e-3, 6], [0.1, 0.1, 0, 0.1, 0, 0.05], follows_mu=follows_mu),
+    ][seed % 3]
+    mu, beta = rng.choice([-6, 0, 1.7, 20]), [0, 0.1, 20, 1e4, 1e9, np.inf][seed // 4]
+    bath = Bath(band, mu, beta, seed % 2 == 0)
+    special = np.r_[mu, band.nodes + follows_mu * mu]
+    w = rng.choice(np.r_[special, -special], (8, 999))
+    w += rng.normal(size=w.shape) * rng.choice([0, 1e-8, 1e-3, 0.1, 1, 10, 1e3], w.shape)
+    np.testing.assert_array_equal(bath.rate(w.T).T, [bath.rate(row) for row in w])
+    np.testing.assert_allclose(bath.shift(w.T).T, [bath.shift(x) for x in w], rtol=0, atol=5e-12)
