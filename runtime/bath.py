@@ -108,7 +108,7 @@ class Bath:
 
     def _inverse_fermi(self, x: Array) -> Array:
         """1/f for entering and 1/(1 − f) for leaving, at μ + x."""
-        value = x * self._slope
+        value: Array = x * self._slope
         # Below −40 the exponential is lost next to 1, and its underflow is slow.
         value.clip(-40.0, 710.0, out=value)
         np.exp(value, out=value)

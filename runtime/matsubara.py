@@ -42,7 +42,7 @@ _FARTHEST = 1e17
 @cache
 def _first_terms() -> Array:
     """Weights of the first terms of the sum, with the Euler-Maclaurin correction of its tail."""
-    weights = np.r_[np.ones(_EXACT_TERMS), np.zeros(_STENCIL)]
+    weights = np.repeat([1.0, 0.0], [_EXACT_TERMS, _STENCIL])
     nodes = np.arange(_STENCIL) + 0.5
     order = np.arange(2, 2 * _STENCIL + 1, 2)
     moments = (1 - 2.0 ** (1 - order)) * bernoulli(2 * _STENCIL)[order] / order
@@ -97,10 +97,10 @@ class Remainder:
         self._too_cold = bool((beta > self._table_beta).any())
         self._scale = self._table_beta / np.pi
         self._largest_scale = float(self._scale.max())
-        pairs = mu + 1j * self._scale
-        self._pairs, self._pair_of = (
-            np.unique(pairs, return_inverse=True) if pairs.ndim else (pairs[None], np.zeros(()))
-        )
+        # One table for each distinct pair of μ and temperature.
+        pairs: Array = mu + 1j * self._scale
+        self._pairs, pair_of = np.unique(pairs, return_inverse=True)
+        self._pair_of = pair_of.reshape(pairs.shape)
         self._panels: dict[int, Array] = {}
         self._tables: dict[tuple[int, int], Array] = {}
 
