@@ -117,6 +117,19 @@ class Model:
         """The model with numbers in place of its parameters."""
         return self._compiled.bind(params)
 
+    def bind_operator(self, operator: Any, params: Mapping[str, Any]) -> Polynomial:
+        """Any polynomial in `c` and `n` in numbers, on the modes of this model."""
+        labels = self._compiled.labels
+        terms = operator.terms if isinstance(operator, Hamiltonian) else normal_order(operator)
+        for creators, annihilators in terms:
+            for label in {*creators, *annihilators}.difference(labels):
+                raise ValueError(f"the model has no mode c({', '.join(map(repr, label))})")
+        for name in _names(terms.values()):
+            if name not in params:
+                raise ValueError(f"the operator's parameter {name!r} has no value")
+        values = np.array(_evaluator(list(terms.values()))(params), complex)
+        return Polynomial(_indexed(terms, labels), values if values.imag.any() else values.real)
+
     def describe(self) -> dict[str, Any]:
         """The whole model as plain data that JSON can hold."""
         return {
@@ -147,19 +160,6 @@ class Model:
             f"<Model: {len(self._compiled.labels)} modes, {len(self._compiled.terms)} terms, "
             f"leads {[lead.name for lead in self.leads]}, parameters {list(self.parameters)}>"
         )
-
-
-def bind_operator(operator: Any, labels: Sequence[Label], params: Mapping[str, Any]) -> Polynomial:
-    """Any polynomial in `c` and `n` in numbers, on the modes of a model."""
-    terms = operator.terms if isinstance(operator, Hamiltonian) else normal_order(operator)
-    for creators, annihilators in terms:
-        for label in {*creators, *annihilators}.difference(labels):
-            raise ValueError(f"the model has no mode c({', '.join(map(repr, label))})")
-    for name in _names(terms.values()):
-        if name not in params:
-            raise ValueError(f"the operator's parameter {name!r} has no value")
-    values = np.array(_evaluator(list(terms.values()))(params), complex)
-    return Polynomial(_indexed(terms, labels), values if values.imag.any() else values.real)
 
 
 def _compile(model: Model) -> CompiledModel:

@@ -1,5 +1,9 @@
 """What ermea raises and warns with. Bad input is a plain `ValueError` or `TypeError`."""
 
+import sys
+import warnings
+from collections.abc import Iterable
+
 
 class ConvergenceError(RuntimeError):
     """A solver gave up without an answer."""
@@ -31,3 +35,12 @@ class NarrowWindowWarning(ErmeaWarning):
 
 class StrongCouplingWarning(ErmeaWarning):
     """Levels near a chemical potential are broadened by more than the temperature."""
+
+
+def warn(remarks: Iterable[Warning]) -> None:
+    """Give warnings in the name of the first caller outside ermea."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "ermea":
+        frame, level = frame.f_back, level + 1
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=level)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -59,3 +59,7 @@ def single_thread() -> AbstractContextManager[object]:
     """Run BLAS on one thread: on small matrices, threads cost far more than they gain."""
     limiter: AbstractContextManager[object] = _controller().limit(limits=1, user_api="blas")
     return limiter
+
+
+def threads_if(worthwhile: bool) -> AbstractContextManager[object]:
+    return nullcontext() if worthwhile else single_thread()

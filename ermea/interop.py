@@ -1,0 +1,45 @@
+"""Hand results to QuTiP."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ermea.runtime.resources import require_memory
+from ermea.runtime.state import SteadyState
+
+
+class QutipExport(NamedTuple):
+    """Both act on the kept eigenstates, in the order of `state.states`."""
+
+    state: Any
+    generator: Any
+
+
+def to_qutip(state: SteadyState) -> QutipExport:
+    """A steady state as a density matrix, and its generator as a Liouvillian.
+
+    A Liouvillian acts on all n² elements. Those that ermea does not keep, between sectors or
+    clusters, are made to decay, so that `qutip.steadystate` finds them zero.
+    """
+    try:
+        import qutip
+    except ImportError:
+        raise ImportError("to_qutip needs QuTiP: install ermea with the `qutip` extra") from None
+
+    count = len(state.states.energy)
+    require_memory(64.0 * count**2, f"a Liouvillian on {count:,} states", "Lower the threshold.")
+    kept = state.generator.sparse().tocoo()
+    stacked = state.generator.rows + count * state.generator.columns
+    decay = np.full(count**2, -np.abs(kept.diagonal().real).max())
+    decay[stacked] = 0
+    embedded = sparse.coo_array(
+        (kept.data, (stacked[kept.row], stacked[kept.col])), (count**2,) * 2
+    )
+    liouvillian = sparse.csr_matrix(embedded + sparse.diags_array(decay))
+    return QutipExport(
+        qutip.Qobj(linalg.block_diag(*state.sigma.values())),
+        qutip.Qobj(liouvillian, dims=[[[count], [count]]] * 2, superrep="super"),
+    )

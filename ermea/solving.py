@@ -1,0 +1,111 @@
+"""Solve a model with an equation given by name, as a `Variant`, or as a generated module."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ermea import generated
+from ermea.runtime import solver
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.options import Options
+from ermea.runtime.state import SteadyState
+from ermea.runtime.system import Bindable
+
+if TYPE_CHECKING:
+    from ermea.runtime.dynamics import Evolution
+
+
+def solve(
+    model: Bindable, equation: Any, params: Mapping[Any, Any] | None = None, **options: Any
+) -> SteadyState:
+    """The steady state of `model` under `equation`.
+
+    Args:
+        model: An `ermea.Model`, or the `MODEL` of a generated module.
+        equation: "k0", "k1", "k2", "crb", "perlind", "davies", a `Variant`, or a generated module.
+        params: A number for each parameter of the model and of the equation.
+        window: The partial-secular gap ΔE. By default every coherence is kept.
+        rtol: Raise the threshold until the estimated relative error of the currents and
+            populations is below this. The default is 1e-6.
+        delta: Instead, raise it until ν_c is below this.
+        threshold: Instead, keep the states with χ = E − μ̄N below this.
+        virtual_threshold: Sum loss terms and Lamb shifts over the states below this only.
+        lamb_shift: False sets S(ω) = 0.
+        spectrum: "dense" or "krylov", to override the choice of eigensolver.
+        cache: A folder that keeps the spectra of large models.
+        progress: Show a progress bar while a large spectrum is found.
+    """
+    return solver.solve(kernel_of(equation), model, params, **options)
+
+
+def evolve(
+    model: Bindable,
+    equation: Any,
+    times: Any,
+    params: Mapping[Any, Any] | None = None,
+    *,
+    initial: Any = "ground",
+    trace_tolerance: float = 1e-6,
+    **options: Any,
+) -> Evolution:
+    """Evolve a state from t = 0, and report it at the given times.
+
+    Args:
+        times: Ascending times, in units of ħ over the energy unit.
+        initial: "ground"; "thermal", at the leads' β and μ̄; an `ermea.Thermal`; a steady state,
+            which makes a quench to `params`; a polynomial in creators, which acts on the vacuum;
+            or σ by sector in the eigenbasis, like `state.sigma`.
+        trace_tolerance: Raise the threshold until less trace than this is lost over the run.
+        options: As for `solve`, but for `rtol` and `delta`.
+    """
+    from ermea.runtime import dynamics
+
+    for name in {"rtol", "delta"}.intersection(options):
+        raise TypeError(f"evolve has no {name}: `trace_tolerance` or `threshold` sets its size")
+    if not 1e-13 <= trace_tolerance < 1:
+        raise ValueError(f"trace_tolerance must lie between 1e-13 and 1, not {trace_tolerance}")
+    times = np.array(times, float, ndmin=1)
+    ascending = times.ndim == 1 and len(times) and (np.diff(times, prepend=0.0) >= 0).all()
+    if not ascending or not np.isfinite(times).all():
+        raise ValueError("times must be finite numbers that ascend from 0 or later")
+    settings = Options.from_keywords(**options)
+    problem = solver.single_point(kernel_of(equation), model, params, settings)
+    if not isinstance(initial, str | Mapping | SteadyState | dynamics.Thermal):
+        initial = problem.bind_operator(initial)
+    return dynamics.evolve(problem, times, initial, trace_tolerance)
+
+
+def kernel_of(equation: Any) -> Kernel:
+    """The compiled form of an equation. A `Variant` is proved and compiled on first use."""
+    if isinstance(equation, str):
+        return _built_in(equation)
+    kernel = getattr(equation, "KERNEL", equation)
+    if isinstance(kernel, Kernel):
+        return kernel
+    from ermea.codegen import compile_variant
+    from ermea.symbolic import Variant
+
+    if not isinstance(equation, Variant):
+        raise TypeError(f"equation must be a name, a Variant or a generated module: {equation!r}")
+    return kernel_of(compile_variant(equation))
+
+
+def _built_in(name: str) -> Kernel:
+    names = [module.name for module in iter_modules(generated.__path__)]
+
+    def kernel(name: str) -> Kernel | None:
+        return getattr(import_module(f"{generated.__name__}.{name}"), "KERNEL", None)
+
+    found = kernel(name) if name in names else None
+    if found is None:
+        known = [other for other in names if kernel(other)]
+        close = get_close_matches(name.lower(), known, n=1)
+        hint = f"; did you mean {close[0]!r}?" if close else ""
+        raise ValueError(f"unknown equation {name!r} (built in: {', '.join(known)}){hint}")
+    return found

@@ -1,0 +1,53 @@
+"""The steady states of a small model at many parameter points at once.
+
+This is the elimination of `elimination.py` with the points along the last axis: coherences first,
+then the populations from the highest cost down, by sums alone.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ermea.runtime.generator import Generator
+from ermea.runtime.system import Array
+
+
+def steady_states(generator: Generator) -> tuple[Array, Array]:
+    """The packed states, and which of them to trust. The others need the careful solver."""
+    space, (points,) = generator.space, generator.batch
+    matrix = np.zeros((space.size, space.size, points))
+    for piece in generator.pieces(np.arange(space.size)):
+        matrix[piece.rows, piece.columns] += piece.values
+    populations, coherences = space.diagonal, np.flatnonzero(space.row != space.column)
+
+    def stack(rows: Array, columns: Array) -> Array:
+        return matrix[rows[:, None], columns].transpose(2, 0, 1)
+
+    rates = stack(populations, populations)
+    decay = np.abs(np.diagonal(rates, axis1=1, axis2=2)).T
+    with np.errstate(all="ignore"):
+        response = np.linalg.solve(stack(coherences, coherences), stack(coherences, populations))
+        rates = rates - np.ascontiguousarray(stack(populations, coherences)) @ response
+        order, point = np.argsort(space.cost, axis=0), np.arange(points)
+        weights, trusted = _stationary(rates[point, order[:, None], order], decay[order, point])
+        x = np.empty((space.size, points))
+        x[populations[order], point] = weights
+        x[coherences] = -np.einsum("pcs,sp->cp", response, x[populations])
+    trusted &= np.isfinite(x).all(axis=0)
+    x[:, ~trusted] = 0
+    return x, trusted
+
+
+def _stationary(rates: Array, decay: Array) -> tuple[Array, Array]:
+    """The stationary distribution for the rates[to, from], whose diagonal is not read."""
+    size = len(rates)
+    outflow = np.empty(rates.shape[1:])
+    for k in range(size - 1, 0, -1):
+        outflow[k] = rates[:k, k].sum(axis=0)
+        rates[:k, :k] += (rates[:k, k] / outflow[k])[:, None] * rates[k, :k]
+    weights = np.ones(outflow.shape)
+    for k in range(1, size):
+        weights[k] = (rates[k, :k] * weights[:k]).sum(axis=0) / outflow[k]
+    # An outflow far below the state's own decay may be rounding noise on a dark state.
+    trusted = (outflow[1:] > 1e-10 * decay[1:] + 1e-230 * decay.max(axis=0)).all(axis=0)
+    return weights / weights.sum(axis=0), trusted

@@ -1,0 +1,92 @@
+"""A kernel applied to one explicit jump operator, for checks against a direct evaluation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.links import Link, apply_filters
+from ermea.runtime.products import LinkProducts, gain_block, sum_over_targets
+from ermea.runtime.space import Block, cluster_means
+from ermea.runtime.system import Array
+
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class _Functions:
+    rate: Function
+    shift: Function
+    params: Mapping[str, float]
+
+
+def _setting(
+    kernel: Kernel, energies: Array, L: Array, bath: _Functions, window: float
+) -> tuple[Link, Block]:
+    if (np.diff(energies) < 0).any():
+        raise ValueError("the energies must ascend")
+    gap = (0.0 if kernel.secular else window) + 1e-12 * np.abs(energies).max()
+    means = cluster_means(energies, gap)
+    channel = np.zeros(1, int)
+    link = Link((0,), (0,), 1, channel, bath, L[:, None], energies, energies, means, means, 0.0)
+    block = Block.of((0,), energies, gap, first_state=0, first_pair=0)
+    return link.filtered(apply_filters(kernel, link)), block
+
+
+def apply_kernel(
+    kernel: Kernel,
+    energies: Array,
+    L: Array,
+    rate: Function,
+    shift: Function,
+    sigma: Array,
+    params: Mapping[str, float],
+    elementwise: bool = False,
+    window: float = np.inf,
+) -> Array:
+    """The dissipator on a Hermitian σ, by matrix products or element by element.
+
+    As in the solver, σ and the result are confined to the clusters of `window`, and for a
+    secular kernel to the degenerate levels.
+    """
+    link, block = _setting(kernel, energies, L, _Functions(rate, shift, params), window)
+    products, row, column = LinkProducts(link, block, block), block.row, block.column
+    values = sigma[row, column].astype(complex)
+    kept, tiles = block.dense(values), block.tiled(values)
+    with np.errstate(all="ignore"):
+        if kernel.gain is None or elementwise:
+            half = gain_block(kernel.gain_elements, link, row, column, row, column) @ values
+        else:
+            half = kernel.gain(link.filters, tiles, products)
+        if kernel.drift is not None:
+            half += (block.dense(kernel.drift(link.filters, products)[0]) @ kept)[row, column]
+        elif kernel.loss is not None and not elementwise:
+            half += kernel.loss(link.filters, tiles, products)[0]
+        else:
+            assert kernel.loss_elements is not None
+            output, source = np.nonzero(column[:, None] == column)
+            d, b, z = row[output], row[source], column[source]
+            elements = sum_over_targets(kernel.loss_elements, link.filters, link, d, b, z)[0]
+            np.add.at(half, output, elements * values[source])
+    matrix = block.dense(half)
+    return matrix + matrix.conj().T  # type: ignore[no-any-return]
+
+
+def kernel_fluxes(
+    kernel: Kernel,
+    energies: Array,
+    L: Array,
+    rate: Function,
+    shift: Function,
+    params: Mapping[str, float],
+    window: float = np.inf,
+) -> tuple[Array, Array]:
+    """The matrices Q for which Tr(Qσ) is the rate of jumps, and the power."""
+    link, block = _setting(kernel, energies, L, _Functions(rate, shift, params), window)
+    products = LinkProducts(link, block)
+    with np.errstate(all="ignore"):
+        flux, power = (f(link.filters, products)[0] for f in (kernel.flux, kernel.energy_flux))
+    return block.dense(flux), block.dense(power)

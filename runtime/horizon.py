@@ -1,0 +1,177 @@
+"""The error of a truncation, from a look beyond the threshold.
+
+The leak ν_c says nothing of how long the system stays in the states that it leaks to. So the
+equation is set up again on a larger space, the horizon, which holds every state that a lead can
+reach from a kept one. A rough solve there shows how the answer would change.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ermea.runtime.accuracy import Yardstick, by_lead
+from ermea.runtime.direct import DirectSolver
+from ermea.runtime.generator import Generator
+from ermea.runtime.landscape import Counts
+from ermea.runtime.problem import Problem
+from ermea.runtime.space import cluster_edges
+from ermea.runtime.steady import Solution, refine
+from ermea.runtime.system import Array
+
+SAFETY = 2.0
+"""The estimate is this many times the change that the horizon shows."""
+
+_FEWEST_STATES = 256
+_MOST_UNKNOWNS = 2_000_000
+# A state beyond the horizon is taken to live this many times longer than its channel allows.
+_LIFETIME_FACTOR = 10.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The relative error of a solution, in two parts, and the better state on the horizon."""
+
+    truncation: float
+    """What a higher threshold removes."""
+
+    floor: float
+    """What it does not: rounding, the iteration, quadrature over states that are not computed."""
+
+    x: Array
+    costs: Array
+
+    remaining: Array
+    """The truncation error to expect if the states up to each of `costs` were kept."""
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.floor
+
+
+def horizon_limit(problem: Problem, threshold: float) -> tuple[float, bool]:
+    """The cost that the horizon goes up to, and whether it holds the kept clusters whole."""
+    landscape = problem.landscape
+    spectrum = landscape.spectrum
+    kept = problem.kept_states(threshold)
+    limit = threshold + landscape.reach
+    if spectrum.complete:
+        costs = landscape.sorted_costs(np.inf)
+        fewest = max(_FEWEST_STATES, sum(kept.values()) + 1)
+        limit = max(
+            limit, costs[fewest] + 2 * spectrum.resolution if fewest < len(costs) else np.inf
+        )
+    if problem.gap == np.inf:
+        everything = sum(count**2 for count in landscape.all_states.values())
+        return (np.inf, True) if everything <= _MOST_UNKNOWNS else (limit, False)
+    for _ in range(4):
+        spectrum_limit = limit
+        landscape.below(limit)
+        for sector, count in kept.items():
+            edges = cluster_edges(spectrum.energies(sector), problem.gap)
+            top = landscape.costs(sector)[edges[np.searchsorted(edges, count)] - 1]
+            limit = max(limit, top + problem.gap + 2 * spectrum.resolution)
+        if limit == spectrum_limit or spectrum.complete:
+            break
+    else:
+        return spectrum_limit, False
+    if problem.unknowns(landscape.below(limit)) > _MOST_UNKNOWNS:
+        return threshold + landscape.reach, False
+    return limit, True
+
+
+class Horizon:
+    """The equation on the states below `limit`, where jumps to still higher ones bounce back."""
+
+    def __init__(self, problem: Problem, limit: float, closed: bool) -> None:
+        self.problem, self.limit, self.closed = problem, limit, closed
+        self.counts: Counts = problem.landscape.below(limit)
+        self._likely: int | None = None
+
+    @cached_property
+    def generator(self) -> Generator:
+        return self.problem.generator(self.counts, whole_loss=True)
+
+    @cached_property
+    def solver(self) -> DirectSolver:
+        return DirectSolver(self.generator, reflect=True, likely=self._likely)
+
+    def _reflecting(self, x: Array) -> Array:
+        generator, diagonal = self.generator, self.generator.space.diagonal
+        change = generator.apply(x)
+        change[diagonal] += generator.leak[diagonal] * x[diagonal]
+        return change
+
+    def assess(self, solution: Solution) -> Estimate:
+        kept, generator = solution.generator, self.generator
+        space = generator.space
+        inside = kept.space.places_in(space)
+        x = kept.space.carry(solution.x, space)
+        self._likely = int(np.argmax(x[space.diagonal]))
+        residual = self._reflecting(x)
+        current_change: Array | float = 0.0
+        if self.problem.virtual_threshold == np.inf:
+            # Known without the rounding of the product, which a long-lived state would magnify.
+            returned = np.where(space.row == space.column, generator.leak, 0)[inside]
+            residual[inside] = (solution.eigenvalue + returned) * solution.x
+        else:
+            current_change = Yardstick(generator, x).currents - Yardstick(kept, solution.x).currents
+        change = self._correction(x, residual)
+        yardstick = Yardstick(generator, x + change)
+        seen = yardstick.measure(change, current_change)
+        better = x + change
+        unseen = self._beyond(better, yardstick, seen, solution)
+        floor = float(yardstick.rounding) + solution.error
+        floor += _quadrature_error(solution) + self._dropped_coherences()
+
+        shares = np.abs(better) * yardstick.weights()
+        shares[inside] = 0
+        order = np.argsort(space.cost)
+        # States ascend within a sector, so a pair enters the kept space with its later state.
+        by_state = np.bincount(np.maximum(space.row, space.column), shares)[order]
+        tail = np.append(np.cumsum(by_state[::-1])[::-1][1:], 0.0)
+        remaining = SAFETY * (seen * (tail / (by_state.sum() or 1.0)) + unseen)
+        return Estimate(SAFETY * (seen + unseen), floor, better, space.cost[order], remaining)
+
+    def _correction(self, x: Array, residual: Array) -> Array:
+        solver, space = self.solver, self.generator.space
+        change = solver.solve_pinned(-residual)
+        if not solver.exact and np.isfinite(change).all():
+            weights = Yardstick(self.generator, x).weights()
+            goal = 0.05 * float(np.linalg.norm(weights * change))
+            change, _ = refine(self._reflecting, solver.solve_pinned, change, weights, goal, 8)
+        weight = space.trace(change)
+        normalised: Array = (change - weight * x) / (1 + weight)
+        return normalised
+
+    def _beyond(self, x: Array, yardstick: Yardstick, seen: float, solution: Solution) -> float:
+        """What the states beyond the horizon may add, from the flux into them."""
+        generator = self.generator
+        flux = np.abs(generator.channel_leak @ x)
+        if not flux.any():
+            return 0.0
+        strength = generator.links.strength
+        population = _LIFETIME_FACTOR * (flux[strength > 0] / strength[strength > 0]).sum()
+        currents = (by_lead(generator, flux) / yardstick.scale).max()
+        share = flux.sum() / max(abs(solution.eigenvalue), flux.sum())
+        return float(population + currents + seen * share)
+
+    def _dropped_coherences(self) -> float:
+        """A coherence with a state beyond the horizon is at most the coupling over the gap."""
+        if self.closed or self.problem.holds_every_state(self.counts):
+            return 0.0
+        gap = self.limit - self.problem.landscape.lowest_cost
+        return float(self.generator.links.strength.sum() / gap)
+
+
+def _quadrature_error(solution: Solution) -> float:
+    """How much the answer moves with a coarser quadrature over the states that are not computed."""
+    fine, x = solution.generator, solution.x
+    if fine.space.landscape.spectrum.complete:
+        return 0.0
+    rough = Generator(fine.links, fine.space, fine.virtual_threshold, rough=True)
+    change = solution.respond(fine.apply(x) - rough.apply(x), rtol=0.05)
+    yardstick = Yardstick(fine, x)
+    return yardstick.measure(change, Yardstick(rough, x).currents - yardstick.currents)

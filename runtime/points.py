@@ -1,0 +1,144 @@
+"""Steady states at many parameter points, as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ermea.runtime.accuracy import Yardstick
+from ermea.runtime.batch import steady_states
+from ermea.runtime.diagnostics import doubts
+from ermea.runtime.errors import ConvergenceError
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.landscape import GATE_ROUNDING, split_gates
+from ermea.runtime.observables import lead_currents, state_measures
+from ermea.runtime.options import Options
+from ermea.runtime.problem import SMALL, Problem, check_parameters
+from ermea.runtime.resources import single_thread
+from ermea.runtime.solver import solve_quietly
+from ermea.runtime.system import Array, Bindable, System
+
+BY_LEAD = ("current", "energy_current", "heat_current")
+SCALARS = ("particles", "purity", "coherence", "dimension", "threshold", "error")
+
+_FAILURES = (ValueError, ArithmeticError, MemoryError, ConvergenceError)
+_FEWEST_IN_BATCH = 3
+# The matrices of a batch should fit in the processor's cache.
+_BATCH_ELEMENTS = 1_500_000
+
+
+def solve_points(
+    kernel: Kernel, model: Bindable, points: Mapping[str, Array], options: Options
+) -> dict[str, Array]:
+    """One row for each point. A point that fails is NaN, with the reason under "failure"."""
+    check_parameters(kernel, model, points)
+    count = max(map(len, points.values()), default=1)
+    leads = _count_leads(model, points, count)
+    table = {name: np.full((count, leads), np.nan) for name in BY_LEAD}
+    table |= {name: np.full(count, np.nan) for name in SCALARS}
+    table |= {name: np.full(count, "", object) for name in ("failure", "warning")}
+    left = np.ones(count, bool)
+    if (options.threshold, options.delta, options.virtual_threshold) == (None, None, None):
+        with single_thread():
+            for rows, problem in _batches(kernel, model, points, options):
+                try:
+                    left[_solve_batch(problem, rows, table)] = False
+                except _FAILURES:
+                    continue  # Alone, each of these points gives an answer or its own reason.
+    for row in np.flatnonzero(left):
+        try:
+            params = {name: values[row] for name, values in points.items()}
+            state = solve_quietly(Problem(kernel, model, params, options))
+            values: dict[str, Any] = {name: getattr(state, name) for name in SCALARS}
+            values |= {name: list(getattr(state, name).values()) for name in BY_LEAD}
+            values["warning"] = _joined(state.warnings)
+        except _FAILURES as error:
+            values = {"failure": _joined([error])}
+        for name, value in values.items():
+            table[name][row] = value
+    return table
+
+
+def _count_leads(model: Bindable, points: Mapping[str, Array], count: int) -> int:
+    """The number of leads; 1, which broadcasts, if the model is invalid at every point."""
+    for row in range(count):
+        with suppress(*_FAILURES):
+            return len(model.bind({name: values[row] for name, values in points.items()}).leads)
+    return 1
+
+
+def _joined(remarks: Iterable[Exception]) -> str:
+    return "\n".join(f"{type(remark).__name__}: {remark}" for remark in remarks)
+
+
+def _groups(columns: Array) -> list[Array]:
+    """The indices of equal columns, for those that repeat enough to be worth a batch."""
+    columns = columns[(columns != columns[:, :1]).any(axis=1)]
+    order = np.lexsort(columns) if len(columns) else np.arange(columns.shape[1])
+    starts = np.flatnonzero((np.diff(columns[:, order]) != 0).any(axis=0)) + 1
+    return [group for group in np.split(order, starts) if len(group) >= _FEWEST_IN_BATCH]
+
+
+def _batches(
+    kernel: Kernel, model: Bindable, points: Mapping[str, Array], options: Options
+) -> Iterator[tuple[Array, Problem]]:
+    """Sets of points of a small model that differ only in gates, μ and β."""
+    shared = {*model.coupling_parameters, *kernel.parameters}
+    if not set(model.parameters) - shared:
+        return
+    count = len(next(iter(points.values())))
+
+    def at(rows: Array) -> dict[str, Any]:
+        return {name: v[rows[0]] if name in shared else v[rows] for name, v in points.items()}
+
+    for group in _groups(np.array([points[name] for name in shared]).reshape(-1, count)):
+        try:
+            system = model.bind(at(group))
+            if 2 ** len(system.labels) > SMALL:
+                return
+            for same in _same_eigenvectors(system):
+                first = Problem(kernel, model, at(group[same[:1]]), options)
+                if first.is_small:
+                    size = first.unknowns(first.landscape.all_states)
+                    parts = 1 + len(same) * max(size, 16) ** 2 // _BATCH_ELEMENTS
+                    for rows in np.array_split(group[same], parts):
+                        yield rows, Problem(kernel, model, at(rows), options)
+        except _FAILURES:
+            continue
+
+
+def _same_eigenvectors(system: System) -> list[Array]:
+    static = split_gates(system).static
+    noise = GATE_ROUNDING * np.abs(system.hamiltonian.coefficients).max(initial=0.0)
+    # Number the values of each coefficient, with those that differ by rounding as one.
+    labels = np.zeros((2 * len(static), static.shape[1]), int)
+    for label, values in zip(labels, (*static.real, *static.imag), strict=True):
+        if np.ptp(values) > noise:
+            order = np.argsort(values)
+            label[order[1:]] = np.cumsum(np.diff(values[order]) > noise)
+    return _groups(labels)
+
+
+def _solve_batch(problem: Problem, rows: Array, table: dict[str, Array]) -> Array:
+    """Fill in the rows that the batch solves reliably, and return them."""
+    generator = problem.generator(problem.landscape.all_states)
+    x, trusted = steady_states(generator)
+    values = {name: value.T for name, value in lead_currents(generator, x).items()}
+    values |= state_measures(generator.space, x)
+    values["error"] = Yardstick(generator, x).rounding
+    trusted &= values["error"] <= problem.options.tolerance
+    remarks: dict[int, list[Exception]] = {}
+    for category, text, value in doubts(generator, x):
+        for k in np.flatnonzero(value * trusted):
+            remarks.setdefault(rows[k], []).append(category(text.format(value[k])))
+    for name, value in values.items():
+        table[name][rows[trusted]] = value[trusted]
+    table["dimension"][rows[trusted]] = generator.space.size
+    table["threshold"][rows[trusted]] = np.inf
+    for row, found in remarks.items():
+        table["warning"][row] = _joined(found)
+    solved: Array = rows[trusted]
+    return solved

@@ -1,0 +1,68 @@
+"""The entry point of a generated module."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ermea.runtime.diagnostics import doubts, several_steady_states
+from ermea.runtime.errors import ConvergenceWarning, ErmeaWarning, warn
+from ermea.runtime.growth import FIXED_TOLERANCE, Run, converge
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.options import Options
+from ermea.runtime.problem import Problem, check_parameters
+from ermea.runtime.state import SteadyState
+from ermea.runtime.system import Bindable
+
+__all__ = ["check_parameters", "solve"]
+
+
+def solve(
+    kernel: Kernel, model: Bindable, params: Mapping[str, Any] | None = None, **options: Any
+) -> SteadyState:
+    """The steady state of a model under a compiled equation; `Options` lists the options."""
+    state = solve_quietly(single_point(kernel, model, params, Options.from_keywords(**options)))
+    warn(state.warnings)
+    return state
+
+
+def single_point(
+    kernel: Kernel, model: Bindable, params: Mapping[str, Any] | None, options: Options
+) -> Problem:
+    params = named(params)
+    check_parameters(kernel, model, params)
+    for name, value in params.items():
+        if np.ndim(value):
+            raise TypeError(f"parameter {name!r} must be one number; `ermea.sweep` takes arrays")
+    return Problem(kernel, model, params, options)
+
+
+def named(params: Mapping[Any, Any] | None) -> dict[str, Any]:
+    """Parameter values by name, where a key may also be the sympy symbol."""
+    if params is not None and not isinstance(params, Mapping):
+        raise TypeError(f"params must map names to values, not be a {type(params).__name__}")
+    return {getattr(key, "name", key): value for key, value in (params or {}).items()}
+
+
+def solve_quietly(problem: Problem) -> SteadyState:
+    """Solve, and leave the warnings on the state."""
+    run = converge(problem)
+    solution = run.solution
+    with problem.threads(solution.generator.space.counts):
+        found = [several_steady_states(run), *doubts(solution.generator, solution.x)]
+        remarks = [doubt.category(doubt.text.format(doubt.value)) for doubt in found if doubt.value]
+        return SteadyState(run, (*_missed_goal(run), *remarks))
+
+
+def _missed_goal(run: Run) -> list[ErmeaWarning]:
+    if run.estimate is not None:
+        error, goal = run.estimate.error, run.problem.options.tolerance
+    else:
+        error, goal = run.solution.error, 1000 * FIXED_TOLERANCE
+    if error <= goal:
+        return []
+    cause = run.stopped_by or "Rounding, or an iteration that stalled, allows no better."
+    text = f"the estimated relative error is {error:.2g}, where {goal:.2g} was the goal. {cause}"
+    return [ConvergenceWarning(text)]

@@ -1,0 +1,155 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ermea.runtime.errors import ErmeaWarning
+from ermea.runtime.folding import unfold
+from ermea.runtime.generator import Generator
+from ermea.runtime.growth import Run, Step
+from ermea.runtime.observables import channel_currents, expectation, lead_currents, state_measures
+from ermea.runtime.quality import Quality
+from ermea.runtime.response import converged, derivative, noise
+from ermea.runtime.space import Space
+from ermea.runtime.spectrum import Sector
+from ermea.runtime.superoperator import Superoperator
+from ermea.runtime.system import Array
+
+
+class States(NamedTuple):
+    """Eigenstates of H, a row each. A row of `sector` counts the electrons in each mode group."""
+
+    sector: Array
+    energy: Array
+    cost: Array
+    population: Array
+
+
+class SteadyState:
+    """A steady state. Currents are by lead name, and positive into the system."""
+
+    def __init__(self, run: Run, warnings: tuple[ErmeaWarning, ...]) -> None:
+        self._run, self._problem, self._solution = run, run.problem, run.solution
+        self._space, self._x = unfold(run.solution.generator.space, run.solution.x)
+        self._names = [lead.name for lead in run.problem.system.leads]
+        currents = lead_currents(run.solution.generator, run.solution.x)
+        measures = state_measures(self._space, self._x)
+        self.current = self._by_name(currents["current"])
+        self.energy_current = self._by_name(currents["energy_current"])
+        self.heat_current = self._by_name(currents["heat_current"])
+        self.particles = float(measures["particles"])
+        self.purity = float(measures["purity"])
+        self.coherence = float(measures["coherence"])
+        self.dimension = self._space.size
+        self.threshold = float(run.history[-1].threshold)
+        self.warnings = warnings
+
+    def _by_name(self, values: Array) -> dict[str, float]:
+        return dict(zip(self._names, values.tolist(), strict=True))
+
+    @property
+    def error(self) -> float:
+        """An estimate, from above, of the relative error of the currents and populations."""
+        return float(self._run.assess().error)
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        """The thresholds that were tried."""
+        return tuple(self._run.history)
+
+    @cached_property
+    def channel_current(self) -> dict[str, Array]:
+        """For each lead, the particle current of each of its channels."""
+        currents = channel_currents(self._solution.generator, self._solution.x)
+        owner = self._problem.links.lead_of_channel
+        return {name: currents[owner == lead] for lead, name in enumerate(self._names)}
+
+    def expect(self, operator: Any) -> Any:
+        """The mean of a polynomial in `c` and `n`: a float if it is Hermitian, else complex."""
+        return expectation(self._problem, self._space, self._x, operator).item()
+
+    def conductance(self, parameter: str = "V") -> dict[str, float]:
+        """The derivative of each lead's current by a parameter."""
+        name = getattr(parameter, "name", parameter)
+        return self._by_name(converged(self._run, derivative(name), "conductance"))
+
+    @cached_property
+    def noise(self) -> dict[str, float]:
+        """The zero-frequency noise d⟨(ΔQ)²⟩/dt of each lead, which is |I| for a Poisson process."""
+        return self._by_name(converged(self._run, noise, "noise"))
+
+    @property
+    def fano(self) -> dict[str, float]:
+        """noise / |current|, which is infinite where only thermal noise is left."""
+        with np.errstate(all="ignore"):
+            ratio = np.divide(list(self.noise.values()), np.abs(list(self.current.values())))
+        return self._by_name(ratio)
+
+    @cached_property
+    def lowest_eigenvalue(self) -> float:
+        """The lowest eigenvalue of σ."""
+        return float(self._space.lowest_eigenvalue(self._x))
+
+    @cached_property
+    def _generator(self) -> Generator:
+        solved = self._solution.generator
+        if not solved.space.folded:
+            return solved
+        return Generator(solved.links, self._space, solved.virtual_threshold)
+
+    @cached_property
+    def quality(self) -> Quality:
+        """The paper's quality numbers."""
+        return Quality(self._generator, self._solution.eigenvalue)
+
+    @cached_property
+    def generator(self) -> Superoperator:
+        """K(𝓔) on the kept elements of σ."""
+        return Superoperator(self._generator, self._x)
+
+    @cached_property
+    def sigma(self) -> dict[Sector, Array]:
+        """σ among the kept eigenstates of each sector, which ascend in energy."""
+        return self._space.matrices(self._x)
+
+    @cached_property
+    def states(self) -> States:
+        """The kept states, in the order of `sigma`."""
+        return _states(self._space, self._x[self._space.diagonal])
+
+    @cached_property
+    def levels(self) -> States:
+        """Every computed state, kept or not."""
+        landscape = self._problem.landscape
+        counts = {s: len(landscape.spectrum.energies(s)) for s in landscape.all_states}
+        space = Space(landscape, {s: count for s, count in counts.items() if count}, gap=-1.0)
+        populations = np.zeros(space.state_count)
+        for sector, block in self._space.blocks.items():
+            start = space.blocks[sector].states.start
+            populations[start : start + block.count] = self.states.population[block.states]
+        return _states(space, populations)
+
+    def __repr__(self) -> str:
+        currents = ", ".join(f"{name!r}: {value:.7g}" for name, value in self.current.items())
+        lines = [
+            f"SteadyState of {self._problem.kernel.name!r}",
+            f"  current    {{{currents}}}",
+            f"  particles  {self.particles:.7g}",
+            f"  purity     {self.purity:.7g}",
+            f"  dimension  {self.dimension:,} unknowns on {self._space.state_count:,} states, "
+            f"threshold {self.threshold:.6g}",
+        ]
+        if self._run.estimate is not None:
+            lines.append(f"  error      {self.error:.2g}")
+        lines += [f"  warning    {type(warning).__name__}" for warning in self.warnings]
+        return "\n".join(lines)
+
+
+def _states(space: Space, populations: Array) -> States:
+    counts = [block.count for block in space.blocks.values()]
+    sectors = np.repeat(list(space.blocks), counts, axis=0)
+    return States(sectors, space.energy, space.cost, populations)

@@ -1,0 +1,159 @@
+"""The steady state on one kept space: by elimination, refined by GMRES if the space is large."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ermea.runtime.accuracy import Yardstick
+from ermea.runtime.direct import DirectSolver
+from ermea.runtime.errors import ConvergenceError
+from ermea.runtime.generator import Generator
+from ermea.runtime.system import Array
+
+KRYLOV_VECTORS = 40
+_RESTARTS = 8
+# If the iteration stalls on a space of this size or less, elimination is still affordable.
+_LAST_RESORT = 8000
+
+
+def gmres(
+    operator: Callable[[Array], Array], b: Array, goal: float, steps: int
+) -> tuple[Array, Array]:
+    """Solve operator(x) = b until the residual's norm is below `goal`; give x and the residual.
+
+    SciPy's spends another product on the residual, which is a tenth of a solve here.
+    """
+    norm = float(np.linalg.norm(b))
+    if norm <= goal:
+        return np.zeros(len(b)), b
+    basis = np.empty((steps + 1, len(b)))
+    hessenberg = np.zeros((steps + 1, steps))
+    basis[0] = b / norm
+    for k in range(1, steps + 1):
+        vector = operator(basis[k - 1])
+        for _ in range(2):
+            overlap = basis[:k] @ vector
+            vector -= overlap @ basis[:k]
+            hessenberg[:k, k - 1] += overlap
+        length = hessenberg[k, k - 1] = np.linalg.norm(vector)
+        if not np.isfinite(length):
+            raise ConvergenceError("the iteration for the steady state overflowed")
+        basis[k] = vector / (length or 1.0)
+        target = np.append(norm, np.zeros(k))
+        solution = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)[0]
+        residual = target - hessenberg[: k + 1, :k] @ solution
+        if np.linalg.norm(residual) <= goal or not length:
+            break
+    return solution @ basis[:k], residual @ basis[: k + 1]
+
+
+def refine(
+    operator: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    guess: Array,
+    weights: Array,
+    goal: float,
+    steps: int = KRYLOV_VECTORS,
+) -> tuple[Array, Array]:
+    """Solve operator(x) = b, given guess = precondition(b); give x and its likely error.
+
+    The preconditioner stands on the left, so that the residual is an error in x, which
+    `weights` turn into an error of the observables.
+    """
+    solution, residual = gmres(
+        lambda v: weights * precondition(operator(v / weights)), weights * guess, goal, steps
+    )
+    return (solution + residual) / weights, residual / weights
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The eigenvector `x` of trace 1, and the error that the iteration left in it."""
+
+    generator: Generator
+    solver: DirectSolver
+    x: Array
+    error: float
+
+    @property
+    def eigenvalue(self) -> float:
+        return -float(self.generator.leak @ self.x)
+
+    def respond(self, source: Array, rtol: float = 1e-10) -> Array:
+        """The y of trace 0 with K y = source − x Tr(source), with the leak left aside."""
+        generator, x = self.generator, self.x
+        source = source - generator.space.trace(source) * x
+        guess = self.solver.solve_traceless(source)
+        if self.solver.exact:
+            return guess
+        weights = Yardstick(generator, x).weights()
+        goal = rtol * float(np.linalg.norm(weights * guess))
+        operator = _jacobian(generator, x)
+        y = np.zeros(len(x))
+        for _ in range(_RESTARTS):
+            step, rest = refine(operator, self.solver.solve_traceless, guess, weights, goal)
+            y += step
+            if np.linalg.norm(weights * rest) <= goal:
+                return y
+            guess = self.solver.solve_traceless(source - operator(y))
+        raise ConvergenceError("the iteration for the response of the steady state stalled")
+
+
+def find_steady_state(
+    generator: Generator, tolerance: float, guess: Array | None = None
+) -> Solution:
+    """The eigenvector nearest zero, to a relative error `tolerance` where rounding allows."""
+    space = generator.space
+    likely = None if guess is None else int(np.argmax(guess[space.diagonal]))
+    solver = DirectSolver(generator, likely=likely)
+    if not solver.exact:
+        start = solver.steady_state() if guess is None else guess / space.trace(guess)
+        try:
+            x, error = _newton(generator, solver, start, tolerance)
+        except ConvergenceError:
+            if space.size > _LAST_RESORT:
+                raise
+        else:
+            if error <= max(10 * tolerance, 1e-9) or space.size > _LAST_RESORT:
+                return Solution(generator, solver, x, error)
+        solver = DirectSolver(generator, likely=likely, limit=_LAST_RESORT)
+    x = solver.steady_state()
+    if not np.isfinite(x).all():
+        raise ConvergenceError("the generator is singular beyond what rounding lets us resolve")
+    return Solution(generator, solver, x, 1e-7 if solver.has_dark_states else 0.0)
+
+
+def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
+    """The derivative of K x − λ(x) x, where λ = −leak @ x keeps the trace."""
+    loss = generator.leak @ x
+    return lambda v: generator.apply(v) + loss * v + (generator.leak @ v) * x
+
+
+def _newton(
+    generator: Generator, solver: DirectSolver, x: Array, tolerance: float
+) -> tuple[Array, float]:
+    error = np.inf
+    for _ in range(_RESTARTS):
+        yardstick = Yardstick(generator, x)
+        loss = generator.leak @ x
+        # The eigenvalue rests on the faint states at the threshold, so they need weight too.
+        weights = yardstick.weights() + 1e-3 * np.abs(generator.leak) / max(
+            abs(loss), 1e-6 * yardstick.scale.max()
+        )
+        guess = solver.solve_traceless(-generator.apply(x) - loss * x)
+        previous, error = error, yardstick.measure(guess)
+        if error > 0.5 * previous or max(error, np.linalg.norm(weights * guess)) <= tolerance:
+            return x + guess, error
+        operator = _jacobian(generator, x)
+        step, rest = refine(operator, solver.solve_traceless, guess, weights, 0.3 * tolerance)
+        x = x + step
+        # Newton's step is final if it was small enough for rounding and its square not to count.
+        neglected = abs(generator.leak @ step) / yardstick.scale.min() + 1e-13
+        rest += neglected * step
+        remaining = Yardstick(generator, x).measure(rest)
+        if max(remaining, np.linalg.norm(weights * rest)) <= tolerance:
+            return x, remaining
+    return x, error
