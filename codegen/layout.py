@@ -9,6 +9,7 @@ import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import count
+from typing import Any
 
 WIDTH = 100
 INDENT = "    "
@@ -17,7 +18,19 @@ INDENT = "    "
 _RESERVED = frozenset(
     {*keyword.kwlist, *dir(builtins), "l", "I", "O"}
     | {"np", "special", "limit", "equal", "Any", "Array", "Filters", "CompiledLead"}
-    | {"Chain", "Flat", "Tabulated", "f", "at", "jump", "products", "params", "sigma", "result"}
+    | {
+        "Chain",
+        "Flat",
+        "Tabulated",
+        "FIXED_TERMS",
+        "f",
+        "at",
+        "jump",
+        "products",
+        "params",
+        "sigma",
+        "result",
+    }
     | {"w", "w1", "w2", "nu", "w_mean", "w1_mean", "w2_mean", "splitting", "count", "index"}
 )
 
@@ -66,11 +79,6 @@ def bracketed(opening: str, items: Sequence[str], closing: str, *, indent: str =
         return line
     rows = (f"{indent}{INDENT}{item}," for item in items)
     return "\n".join([opening, *rows, indent + closing])
-
-
-def normalise(expression: str) -> str:
-    """An expression with standard spacing and no needless parentheses."""
-    return _text(ast.parse(expression, mode="eval").body)
 
 
 class Block:
@@ -128,7 +136,7 @@ class _Replace(ast.NodeTransformer):
     def __init__(self, node: ast.AST, name: str) -> None:
         self.node, self.name = node, name
 
-    def visit(self, node: ast.AST) -> ast.AST | ast.Expression:
+    def visit(self, node: ast.AST) -> Any:
         return ast.Name(self.name) if node is self.node else self.generic_visit(node)
 
 

@@ -99,7 +99,7 @@ class _Problem:
         self.bath: Callable[..., Sequence[Array]] = lambda *w: bath(at, *w) if bath else []
         self.values = self.bath(*frequencies)
         # What an error is compared with where the formula itself is near 0.
-        self.scale = reduce(np.maximum, map(np.abs, self.values)) if bath else np.float64(1)
+        self.scale = _largest(self.values) if bath else np.ones(())
 
     def within(self, estimate: _Estimate, tolerance: float) -> Array:
         size = np.maximum(np.abs(estimate.value), self.scale)
@@ -109,7 +109,7 @@ class _Problem:
         """The formula, or its limit for vanishing rates where it has no value."""
         plain = self._rounded(frequencies, values)
         vanishing = [np.abs(x) < _SMALLER for x in values]
-        undefined = ~np.isfinite(plain.value) & reduce(np.logical_or, vanishing, np.False_)
+        undefined = ~np.isfinite(plain.value) & (sum(vanishing) != 0)
         if not undefined.any():
             return plain
 
@@ -159,7 +159,7 @@ class _Problem:
 
     def _estimates(self, move_bath: bool) -> Iterator[_Estimate]:
         """Richardson extrapolations from ever wider steps, which have ever less rounding error."""
-        size = reduce(np.maximum, map(np.abs, self.frequencies), np.float64(1))
+        size = np.maximum(_largest(self.frequencies), 1)
         step = _FIRST_STEP
         inner = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
         while (step := step * _STEP_RATIO) <= _LAST_STEP:
@@ -186,6 +186,10 @@ class _Problem:
         above, below = ends
         gap = np.abs(above.value - below.value)
         return _Chord((above.value + below.value) / 2, gap, (above.error + below.error) / 2)
+
+
+def _largest(arrays: Sequence[Array]) -> Array:
+    return np.asarray(reduce(np.maximum, map(np.abs, arrays)))
 
 
 def _direction(index: int, count: int) -> Array:

@@ -1,0 +1,121 @@
+"""From the symbolic pieces of a model to the text of its module."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from ermea.codegen.layout import INDENT, Namespace, bracketed, literal
+from ermea.codegen.printing import require_printable
+from ermea.codegen.rendering import names_used, render
+from ermea.codegen.scalars import Scalar
+from ermea.codegen.scope import Scope
+
+Term = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class LeadPlan:
+    name: str
+    channels: Sequence[Mapping[int, Scalar]]
+    band: str
+    """The name of a class in `ermea.runtime.bands`."""
+
+    band_fields: Mapping[str, Any]
+    """Each is a sympy expression, a number, a flag or a tuple of numbers."""
+
+    mu: Scalar
+    beta: Scalar
+
+
+@dataclass(frozen=True)
+class ModelPlan:
+    """The fields of a `CompiledModel`, with expressions in place of its functions."""
+
+    name: str
+    source_hash: str
+    labels: tuple[tuple[int | str, ...], ...]
+    groups: tuple[tuple[int, ...], ...]
+    terms: Mapping[Term, Scalar]
+    leads: Sequence[LeadPlan]
+    parameters: tuple[str, ...]
+    coupling_parameters: tuple[str, ...]
+
+
+def model_source(plan: ModelPlan) -> str:
+    terms = sorted(plan.terms.items(), key=lambda item: (len(item[0][0]), item[0]))
+    varying = {term: value for term, value in terms if value.free_symbols}
+    fixed = {term: _number(value) for term, value in terms if term not in varying}
+
+    values = _Values(plan.parameters)
+    rows = ["*FIXED_TERMS.values()", *(values.text(x, 2, "") for x in varying.values())]
+    coefficients = values.scope.ending(bracketed("return [", rows, "]", indent=INDENT))
+
+    values = _Values(plan.parameters)
+    tables: dict[tuple[float, ...], str] = {}
+    rows = [_lead(lead, values, tables) for lead in plan.leads]
+    leads = values.scope.ending(bracketed("return [", rows, "]", indent=INDENT))
+    return render(
+        "model.py.j2",
+        plan=plan,
+        fixed=fixed,
+        varying=list(varying),
+        tables=tables,
+        bands=sorted({lead.band for lead in plan.leads}),
+        coefficients=coefficients,
+        leads=leads,
+        uses=names_used([coefficients, leads]),
+    )
+
+
+class _Values:
+    """The expressions of one function of `params`."""
+
+    def __init__(self, parameters: Iterable[str]) -> None:
+        names = Namespace()
+        # Without assumptions, since a model's parameter may be complex.
+        self._symbols = {name: sympy.Symbol(names.add(name)) for name in parameters}
+        self.scope = Scope({symbol: name for name, symbol in self._symbols.items()}, "", {})
+
+    def text(self, value: Scalar, depth: int, start: str) -> str:
+        """`start` and the value, short enough for a row of a list at this depth."""
+        require_printable(value)
+        renamed = value.xreplace({x: self._symbols[x.name] for x in value.free_symbols})
+        return start + self.scope.fit(self.scope.text(renamed), len(f"{INDENT * depth}{start},"))
+
+
+def _lead(lead: LeadPlan, values: _Values, tables: dict[tuple[float, ...], str]) -> str:
+    channels = [
+        _row("{", [values.text(x, 5, f"{mode}: ") for mode, x in channel.items()], "}", 4)
+        for channel in lead.channels
+    ]
+    fields = []
+    for name, value in lead.band_fields.items():
+        if isinstance(value, tuple):
+            fields.append(f"{name}={tables.setdefault(value, f'TABLE_{len(tables) + 1}')}")
+        elif isinstance(value, sympy.Expr):
+            fields.append(values.text(value, 4, f"{name}="))
+        else:
+            fields.append(f"{name}={literal(value)}")
+    arguments = [
+        f"name={literal(lead.name)}",
+        _row("channels=[", channels, "]", 3),
+        _row(f"band={lead.band}(", fields, ")", 3),
+        values.text(lead.mu, 3, "mu="),
+        values.text(lead.beta, 3, "beta="),
+    ]
+    return _row("CompiledLead(", arguments, ")", 2)
+
+
+def _row(opening: str, items: Sequence[str], closing: str, depth: int) -> str:
+    """An item of a list, which a comma will follow."""
+    return bracketed(opening, items, closing + ",", indent=INDENT * depth)[:-1]
+
+
+def _number(value: Scalar) -> str:
+    number = complex(value)
+    imaginary = f" {'-' if number.imag < 0 else '+'} {literal(abs(number.imag))}j"
+    return literal(number.real) + (imaginary if number.imag else "")

@@ -1,0 +1,160 @@
+"""A variant evaluated the slow and plain way, as the truth that generated code is tested against.
+
+Nothing here uses the compiler. Scalars are computed by mpmath, with digits to spare.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import product
+from typing import Any
+
+import mpmath
+import numpy as np
+import sympy
+
+from ermea.runtime.system import Array
+from ermea.symbolic import L, Variant, cluster_mean, filtered, nu, rate, shift, sigma, w, w1, w2
+
+_DIGITS = 80
+_NUDGE = 1e-20
+_SAME_WITHIN = 1e-12
+
+Pair = tuple[int, int]
+"""States (a, b), for the frequency E_b − E_a."""
+
+
+@dataclass(frozen=True, eq=False)
+class RandomSystem:
+    """Five states, one complex jump operator, a smooth bath, and a Hermitian σ."""
+
+    energies: Array
+    window: float
+    cluster: Array
+    L: Array
+    sigma: Array
+    bath: tuple[float, ...]
+
+    @classmethod
+    def draw(cls, random: np.random.Generator, window: float) -> RandomSystem:
+        # Binary fractions make a degenerate level, and two equal gaps, exact.
+        narrow, wide = random.integers((50, 400), (250, 900)) / 1024
+        energies = np.cumsum([-wide, narrow, wide, 0, narrow])
+        cluster = np.cumsum(np.diff(energies, prepend=energies[0]) > window)
+        jump, root = random.normal(size=(2, 5, 5)) + 1j * random.normal(size=(2, 5, 5))
+        state = root @ root.conj().T * (cluster[:, None] == cluster)
+        bath = tuple(random.uniform(0.5, 1.5, 3).tolist())
+        return cls(energies, window, cluster, jump, state / np.trace(state).real, bath)
+
+    @property
+    def kept(self) -> Array:
+        return np.asarray(self.cluster[:, None] == self.cluster)
+
+    def rate(self, frequency: Any, library: Any = np) -> Any:
+        height, slope, _ = self.bath
+        return height / (1 + library.exp(-slope * frequency))
+
+    def shift(self, frequency: Any, library: Any = np) -> Any:
+        return library.sin(self.bath[2] * frequency + 1) / 2
+
+
+def evaluate_directly(
+    variant: Variant, system: RandomSystem, params: Mapping[str, float]
+) -> tuple[Array, Array]:
+    """The LσL† terms and the other terms; from the operator expression, if there is one."""
+    with mpmath.workdps(_DIGITS):
+        evaluation = _Evaluation(system, params)
+        if variant.expression is None:
+            return evaluation.of_normal_form(variant)
+        size = len(system.energies)
+        both = evaluation.of_operator(variant.expression)
+        return both[size:, size:], both[:size, :size]
+
+
+class _Evaluation:
+    def __init__(self, system: RandomSystem, params: Mapping[str, float]) -> None:
+        self.system, self.params = system, params
+        self.energies = [mpmath.mpf(energy) for energy in system.energies.tolist()]
+        members = [np.flatnonzero(row) for row in system.kept]
+        self.means = [sum(self.energies[k] for k in states) / len(states) for states in members]
+        self.functions = {
+            "rate": cache(lambda x: system.rate(x, mpmath)),
+            "shift": cache(lambda x: system.shift(x, mpmath)),
+            "same": lambda x, y: int(abs(x - y) < _SAME_WITHIN),
+        }
+
+    def of_normal_form(self, variant: Variant) -> tuple[Array, Array]:
+        jump, left, right = (self._scalar(x, w1, w2, nu) for x in variant.normal_form)
+        operator, state, kept = self.system.L, self.system.sigma, self.system.kept
+        gain, loss = np.zeros((2, *state.shape), complex)
+        for a, b, c, d in product(range(len(state)), repeat=4):
+            if kept[a, c] and kept[b, d]:
+                amplitude = operator[a, b] * state[b, d] * operator[c, d].conj()
+                gain[a, c] += amplitude * jump((a, b), (c, d), (d, b))
+            if kept[b, c] and kept[c, d]:
+                amplitude = operator[a, d].conj() * operator[a, b]
+                loss[d, c] += amplitude * state[b, c] * left((a, b), (a, d), (c, b))
+                loss[c, b] += amplitude * state[c, d] * right((a, b), (a, d), (d, c))
+        return gain, loss
+
+    def of_operator(self, expression: Any) -> Array:
+        """On two copies of the system: σ lies in the first, and L leads to the second."""
+        size = len(self.energies)
+        if expression == L:
+            return np.kron([[0, 0], [1, 0]], self.system.L)
+        if expression == sigma:
+            return np.kron([[1, 0], [0, 0]], self.system.sigma)
+        if expression.is_commutative:
+            return np.asarray(self._scalar(expression)() * np.eye(2 * size))
+        if expression.is_Add or expression.is_Mul:
+            operation = np.add if expression.is_Add else np.matmul
+            return reduce(operation, map(self.of_operator, expression.args))
+        if isinstance(expression, sympy.adjoint):
+            return self.of_operator(expression.args[0]).conj().T
+        if isinstance(expression, filtered):
+            function = self._scalar(expression.args[0], w)
+            values = [[function((a, b)) for b in range(size)] for a in range(size)]
+            return np.asarray(np.tile(values, (2, 2)) * self.of_operator(expression.args[1]))
+        return self.of_operator(expression.doit(deep=False))  # a commutator
+
+    def _scalar(self, expression: Any, *frequencies: Any) -> Callable[..., complex]:
+        """A function of one pair of states for each frequency."""
+        means = [sympy.Dummy(real=True) for _ in frequencies]
+        parameters = sorted(expression.free_symbols - set(frequencies), key=str)
+        numbers = [mpmath.mpf(float(self.params.get(p.name, 1))) for p in parameters]
+        same = sympy.Function("same")
+        expression = (
+            expression.xreplace(dict(zip(map(cluster_mean, frequencies), means, strict=True)))
+            .replace(sympy.KroneckerDelta, same)
+            .replace(rate, sympy.Function("rate", nonnegative=True))
+            .replace(shift, sympy.Function("shift", real=True))
+        )
+        # Stand-ins keep users' names out of the source text.
+        stand_ins = {p: sympy.Dummy(**p.assumptions0) for p in parameters}
+        arguments = [*frequencies, *means, *stand_ins.values()]
+        function = sympy.lambdify(
+            arguments, expression.xreplace(stand_ins), [self.functions, "mpmath"], docstring_limit=0
+        )
+        used = [expression.has(x) for x in (*frequencies, *means)]
+
+        @cache
+        def at(*point: Any) -> complex:
+            try:
+                value = complex(function(*point, *numbers))
+            except (ZeroDivisionError, ValueError):
+                value = np.nan
+            if np.isfinite(value):
+                return value
+            # So close to a removable singularity, the value is its limit to double precision.
+            nearby = (x + _NUDGE * np.pi**k for k, x in enumerate(point))
+            return complex(function(*nearby, *numbers))
+
+        def between(*pairs: Pair) -> complex:
+            point = [x[b] - x[a] for x in (self.energies, self.means) for a, b in pairs]
+            return at(
+                *(x if needed else mpmath.mpf(0) for x, needed in zip(point, used, strict=True))
+            )
+
+        return between

@@ -1,0 +1,205 @@
+"""What `ermea check` and `ermea generate` do.
+
+Both return an exit code: 0 if all is well, 1 if a proof or the check of a module fails, and 2 if
+the request cannot be carried out.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import keyword
+import runpy
+import sys
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ermea import generated
+from ermea.codegen.cache import write_atomically
+from ermea.codegen.compiler import kernel_source
+from ermea.codegen.layout import identifier, literal
+from ermea.codegen.models import LeadPlan, ModelPlan, model_source
+from ermea.codegen.rendering import MARKER
+from ermea.model import Lead, Model
+from ermea.runtime.bands import Chain, Flat, Tabulated
+from ermea.runtime.system import Label
+from ermea.symbolic import Variant
+from ermea.symbolic.equations import BUILT_IN
+
+__all__ = ["check", "generate"]
+
+
+class _RequestError(Exception):
+    """The command cannot do what it was asked."""
+
+
+def check(target: str) -> int:
+    """Print the verdicts on a built-in variant, or on every variant that a Python file defines."""
+    try:
+        variants = _variants(target)
+    except _RequestError as error:
+        return _fail(error, 2)
+    reports = [variant.check() for variant in variants]
+    print(*reports, sep="\n\n")
+    return 0 if all(reports) else 1
+
+
+def generate(file: Path | None, output: Path | None, check: bool) -> int:
+    """Write a module for each variant and model of a file or, with none, for the built-in ones.
+
+    The modules go to `output`, or to the folder `generated` beside the file. With `check` nothing
+    is written, and a stale, missing or left-over module is a failure.
+    """
+    if output is None:
+        output = Path(generated.__file__).parent if file is None else file.parent / "generated"
+    # The heading names the source, so that several files can share a folder.
+    heading = MARKER + ("\n" if file is None else f"\n# Source: {literal(file.name)}\n")
+    try:
+        sources = _modules(_built_in() if file is None else _definitions(file))
+        texts = {output / name: heading + text.partition("\n")[2] for name, text in sources.items()}
+        problems = {path: "left over" for path in _written(output, heading) if path not in texts}
+        if check:
+            problems |= _outdated(texts)
+        else:
+            _write(texts, output)
+    except ValueError as error:
+        return _fail(error, 1)
+    except (_RequestError, OSError) as error:
+        return _fail(error, 2)
+    for path, problem in sorted(problems.items()):
+        advice = "delete it" if problem == "left over" else "run `ermea generate`"
+        print(f"{path} is {problem}: {advice}", file=sys.stderr)
+    if check and not problems:
+        print(f"{output} is up to date")
+    return 1 if check and problems else 0
+
+
+def _fail(error: Exception, code: int) -> int:
+    print(f"ermea: {error}", file=sys.stderr)
+    return code
+
+
+def _variants(target: str) -> list[Variant]:
+    if target in BUILT_IN:
+        return [BUILT_IN[target]]
+    if not target.endswith(".py"):
+        raise _RequestError(
+            f"{target!r} is neither a .py file nor a built-in equation ({', '.join(BUILT_IN)})"
+        )
+    variants = [x for x in _definitions(Path(target)).values() if isinstance(x, Variant)]
+    if not variants:
+        raise _RequestError(f"{target} defines no Variant")
+    return variants
+
+
+def _built_in() -> dict[str, Variant | Model]:
+    from ermea.examples import benzene
+
+    return {**BUILT_IN, "benzene": benzene()}
+
+
+def _definitions(file: Path) -> dict[str, Variant | Model]:
+    """Run a Python file, and return its public variants and models by their variables."""
+    if not file.is_file():
+        raise _RequestError(f"there is no file {file}")
+    folder = str(file.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        variables = runpy.run_path(str(file), run_name="__ermea__")
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(file)]
+        where = f"{file}{lines[-1] if lines else ''}"
+        raise _RequestError(f"{where}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)
+    found: dict[str, Variant | Model] = {}
+    for name, value in variables.items():
+        known = any(value is other for other in (*BUILT_IN.values(), *found.values()))
+        if isinstance(value, Variant | Model) and not known and not name.startswith("_"):
+            found[name] = value
+    if not found:
+        raise _RequestError(f"{file} defines no Variant and no Model at its top level")
+    return found
+
+
+def _modules(definitions: Mapping[str, Variant | Model]) -> dict[str, str]:
+    """The text of each module, by its file name."""
+    texts: dict[str, str] = {}
+    owners: dict[str, str] = {}
+    for variable, value in definitions.items():
+        stem = identifier(value.name if isinstance(value, Variant) else variable, longest=60)
+        name = f"{stem}_.py" if keyword.iskeyword(stem) else f"{stem}.py"
+        # Some file systems ignore case.
+        if (owner := owners.setdefault(name.lower(), variable)) != variable:
+            raise _RequestError(f"{owner} and {variable} would both go to {name}: rename one")
+        if isinstance(value, Variant):
+            texts[name] = kernel_source(value)
+        else:
+            texts[name] = model_source(_model_plan(variable, value))
+    return texts
+
+
+def _model_plan(name: str, model: Model) -> ModelPlan:
+    compiled = model._compiled
+    return ModelPlan(
+        name=name,
+        source_hash=compiled.source_hash,
+        labels=compiled.labels,
+        groups=compiled.groups,
+        terms=dict(zip(compiled.terms, model.hamiltonian.terms.values(), strict=True)),
+        leads=[_lead_plan(lead, compiled.labels) for lead in model.leads],
+        parameters=compiled.parameters,
+        coupling_parameters=compiled.coupling_parameters,
+    )
+
+
+def _lead_plan(lead: Lead, labels: tuple[Label, ...]) -> LeadPlan:
+    kind = type(lead.band)
+    if kind not in (Chain, Flat, Tabulated):
+        raise _RequestError(f"lead {lead.name!r}: a {kind.__name__} cannot be written to a module")
+    fields: dict[str, Any] = {}
+    for field in dataclasses.fields(lead.band):
+        value = getattr(lead.band, field.name)
+        if isinstance(value, np.ndarray):
+            fields[field.name] = tuple(value.tolist())
+        elif field.init and value != field.default:
+            fields[field.name] = value
+    channels = [{labels.index(mode): x for mode, x in row.items()} for row in lead.amplitudes]
+    return LeadPlan(lead.name, channels, kind.__name__, fields, lead.mu, lead.beta)
+
+
+def _content(path: Path) -> str:
+    """With line ends translated, since version control may have changed them."""
+    return path.read_text(encoding="utf-8", errors="replace") if path.is_file() else ""
+
+
+def _written(folder: Path, heading: str) -> list[Path]:
+    """The modules in a folder that came from one source."""
+    return [path for path in folder.glob("*.py") if _content(path).startswith(heading + '"""')]
+
+
+def _outdated(texts: Mapping[Path, str]) -> dict[Path, str]:
+    return {
+        path: "stale" if path.exists() else "missing"
+        for path, text in texts.items()
+        if _content(path) != text
+    }
+
+
+def _write(texts: Mapping[Path, str], folder: Path) -> None:
+    for path in texts:
+        if (path.exists() or path.is_symlink()) and not _content(path).startswith(MARKER):
+            raise _RequestError(
+                f"{path} was not generated by ermea, so nothing is written: move it away, "
+                "or choose another folder with -o"
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    outdated = _outdated(texts)
+    for path, text in texts.items():
+        if path in outdated:
+            write_atomically(path, text.encode())
+        print(f"wrote {path}" if path in outdated else f"{path} is up to date")

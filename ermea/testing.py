@@ -1,0 +1,129 @@
+"""Assertions for your own tests of a master equation. A failure shows the residual.
+
+A claim that is undecided fails too: only a proof passes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ermea.codegen import compile_variant
+from ermea.direct_evaluation import RandomSystem, evaluate_directly
+from ermea.runtime.compiled import check_names
+from ermea.runtime.explicit import apply_kernel, kernel_fluxes
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.system import Array
+from ermea.solving import kernel_of
+from ermea.symbolic import Variant, Verdict
+from ermea.symbolic.equations import BUILT_IN
+
+__all__ = [
+    "assert_completely_positive",
+    "assert_equivalent",
+    "assert_hermiticity_preserving",
+    "assert_matches_direct_evaluation",
+    "assert_trace_preserving",
+]
+
+
+def assert_trace_preserving(variant: Variant | str) -> None:
+    variant = _variant(variant)
+    _require(variant.check().trace, f"{variant.name!r} preserves the trace")
+
+
+def assert_hermiticity_preserving(variant: Variant | str) -> None:
+    variant = _variant(variant)
+    _require(variant.check().hermiticity, f"{variant.name!r} preserves hermiticity")
+
+
+def assert_completely_positive(variant: Variant | str) -> None:
+    variant = _variant(variant)
+    _require(variant.check().complete_positivity, f"{variant.name!r} is completely positive")
+
+
+def assert_equivalent(first: Variant | str, second: Variant | str) -> None:
+    """The two give the same generator for every system and bath."""
+    first, second = _variant(first), _variant(second)
+    _require(first.equals(second), f"{first.name!r} equals {second.name!r}")
+
+
+def assert_matches_direct_evaluation(
+    variant: Variant | str,
+    module: Any = None,
+    *,
+    params: Mapping[str, float] | None = None,
+    systems: int = 2,
+    seed: int = 0,
+    rtol: float = 1e-8,
+) -> None:
+    """A generated module computes what the variant says, on random complex systems.
+
+    The dissipator, by matrix products and element by element, and the flows of particles and
+    energy are compared with an evaluation that shares no code with the compiler. `module`
+    defaults to a fresh one, and parameters that are not given are drawn from 0.5 to 1.5.
+    """
+    variant = _variant(variant)
+    if systems < 1:
+        raise ValueError(f"systems must be at least 1, not {systems!r}")
+    kernel = kernel_of(compile_variant(variant) if module is None else module)
+    random = np.random.default_rng(seed)
+    for index in range(systems):
+        drawn = {
+            p.name: random.uniform(0.5, 1.5) * (-1 if p.is_nonpositive else 1)
+            for p in variant.parameters
+        }
+        values = drawn | {str(name): value for name, value in (params or {}).items()}
+        check_names(values, list(drawn))
+        if foreign := set(kernel.parameters) - set(values):
+            raise AssertionError(f"the module has parameters that the variant lacks: {foreign}")
+        # Clusters are only visible to an equation that uses their means.
+        clustered = kernel.uses_cluster_means and index % 2 == 0
+        window = 0.0 if variant.normal_form.is_secular else 0.3 if clustered else np.inf
+        system = RandomSystem.draw(random, window)
+        for quantity, (found, expected, size) in _compare(kernel, variant, system, values).items():
+            residual = float(np.abs(found - expected).max())
+            if not residual <= rtol * size:
+                raise AssertionError(
+                    f"{quantity} of module {kernel.name!r} differs from the direct evaluation of "
+                    f"{variant.name!r}: residual {residual:.3g} on values of size {size:.3g} "
+                    f"(seed {seed}, system {index}, parameters {values})"
+                )
+
+
+def _compare(
+    kernel: Kernel, variant: Variant, system: RandomSystem, params: Mapping[str, float]
+) -> dict[str, tuple[Array, Array, float]]:
+    """For each quantity: the module's value, the direct one, and the size of its terms."""
+    gain, loss = evaluate_directly(variant, system, params)
+    size = float(max(np.abs(gain).max(), np.abs(loss).max()))
+    dissipator = (gain + loss) * system.kept
+    setting = (kernel, system.energies, system.L, system.rate, system.shift)
+    by_products, by_elements = (
+        apply_kernel(*setting, system.sigma, params, elementwise, system.window)
+        for elementwise in (False, True)
+    )
+    flux, power = (
+        np.trace(x @ system.sigma) for x in kernel_fluxes(*setting, params, system.window)
+    )
+    return {
+        "the dissipator by matrix products": (by_products, dissipator, size),
+        "the dissipator by elements": (by_elements, dissipator, size),
+        "the flux": (flux, np.trace(gain), size),
+        "the energy flux": (power, system.energies @ np.diag(dissipator), size),
+    }
+
+
+def _variant(variant: Variant | str) -> Variant:
+    if isinstance(variant, str) and variant not in BUILT_IN:
+        raise ValueError(f"unknown equation {variant!r} (built in: {', '.join(BUILT_IN)})")
+    if not isinstance(variant, Variant | str):
+        raise TypeError(f"expected a Variant or the name of a built-in one, not {variant!r}")
+    return BUILT_IN[variant] if isinstance(variant, str) else variant
+
+
+def _require(verdict: Verdict, claim: str) -> None:
+    if not verdict:
+        raise AssertionError(f"not proved that {claim}: {verdict}")
