@@ -1,0 +1,261 @@
+"""Pictures of sweeps and of steady states. Each function draws on `ax`, or on a new figure."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import MaxNLocator
+
+from ermea.runtime.system import Array
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+    from ermea.runtime.state import SteadyState
+
+__all__ = [
+    "coherence",
+    "conductance",
+    "convergence",
+    "current",
+    "populations",
+    "spectrum",
+    "stability_diagram",
+]
+
+_THRESHOLD_LINE: dict[str, Any] = {"color": "C3", "linestyle": "--", "label": "threshold"}
+_COST = r"cost $\chi = E - \bar\mu N$"
+_SMALLEST_POPULATION = 1e-30
+
+
+def current(
+    dataset: Dataset, *, lead: str | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """The current of one lead, or of each, along a sweep's one axis. `style` is for the lines."""
+    values = _currents(dataset, 1)
+    (axis,) = _swept(values)
+    names = values["lead"].values.tolist() if lead is None else [_lead(values, lead, axis)]
+    ax = _axes(ax)
+    for name in names:
+        _line(ax, values.sel(lead=name), **{"label": f"lead {name}"} | style)
+    subject = "current" if lead is None else f"current from lead {lead}"
+    _label(ax, axis, subject + _unit(values))
+    _legend(ax)
+    return ax
+
+
+def conductance(
+    dataset: Dataset, *, lead: str | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """The slope of a lead's current along a sweep's one axis, by finite differences.
+
+    The default lead is the one whose current grows most along the axis.
+    """
+    values = _currents(dataset, 1)
+    (axis,) = _swept(values)
+    slope, label = _slope(values, _lead(values, lead, axis), axis)
+    ax = _axes(ax)
+    _line(ax, slope, **style)
+    _label(ax, axis, label)
+    _legend(ax)
+    return ax
+
+
+def coherence(dataset: Dataset, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The l1 norm of σ's off-diagonal elements along a sweep's one axis."""
+    values = _prepared(dataset["coherence"], 1)
+    ax = _axes(ax)
+    _line(ax, values, **style)
+    _label(ax, _swept(values)[0], "l1 coherence")
+    _legend(ax)
+    return ax
+
+
+def stability_diagram(
+    dataset: Dataset,
+    *,
+    bias: str | None = None,
+    lead: str | None = None,
+    quantity: str = "conductance",
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The "conductance" or the "current" over a sweep's two axes, with the bias upwards.
+
+    By default the bias is the axis that drives the chemical potentials apart, and the lead is the
+    one whose current grows most with it. Points without a result are grey.
+    """
+    if quantity not in ("conductance", "current"):
+        raise ValueError(f"quantity must be 'conductance' or 'current', not {quantity!r}")
+    values = _currents(dataset, 2)
+    axes = _swept(values)
+    if bias is None:
+        biases = json.loads(dataset.attrs.get("bias_parameters", "[]"))
+        bias = next((name for name in axes if name in biases), axes[0])
+    elif bias not in axes:
+        raise ValueError(f"bias must be one of the axes {axes}, not {bias!r}")
+    (gate,) = (name for name in axes if name != bias)
+    lead = _lead(values, lead, bias)
+    if quantity == "conductance":
+        shown, label = _slope(values, lead, bias)
+    else:
+        shown, label = values.sel(lead=lead), f"current from lead {lead}{_unit(values)}"
+    ax = _axes(ax)
+    defaults: dict[str, Any] = {"cmap": "RdBu_r", "shading": "nearest", "rasterized": True}
+    if not style.keys() & {"vmin", "vmax"}:
+        defaults["norm"] = CenteredNorm()
+    grid = shown.transpose(bias, gate)
+    mesh = ax.pcolormesh(grid[gate].values, grid[bias].values, grid.values, **defaults | style)
+    ax.set_facecolor("0.7")
+    ax.figure.colorbar(mesh, ax=ax).set_label(label, parse_math=False)
+    _label(ax, gate, bias)
+    return ax
+
+
+def spectrum(state: SteadyState, *, span: float | None = None, ax: Axes | None = None) -> Axes:
+    """The levels of each sector, up to `span` above the lowest cost, and the threshold."""
+    sectors, costs = np.asarray(state.levels.sector), np.asarray(state.levels.cost)
+    if span is None:
+        span = 1.5 * (state.threshold - costs.min())
+    elif not span > 0:
+        raise ValueError(f"span must be positive, not {span}")
+    shown = costs <= costs.min() + span
+    sectors, costs = sectors[shown].reshape(shown.sum(), -1), costs[shown]
+    # By particle number first, so that spin partners stand side by side.
+    keys = np.column_stack([sectors.sum(axis=1), sectors])
+    columns, place = np.unique(keys, axis=0, return_inverse=True)
+    place, kept = place.ravel(), costs < state.threshold
+    ax = _axes(ax)
+    for chosen, color, label in ((kept, "C0", "kept"), (~kept, "0.65", "left out")):
+        if chosen.any():
+            middle = place[chosen]
+            ax.hlines(costs[chosen], middle - 0.35, middle + 0.35, color=color, label=label)
+    if state.threshold <= costs.min() + span < np.inf:
+        ax.axhline(state.threshold, **_THRESHOLD_LINE)
+    labels = [", ".join(map(str, column[1:])) for column in columns]
+    ax.set_xticks(range(len(labels)), labels, rotation=90 if len(labels) > 10 else 0)
+    ax.set(xlabel="sector (conserved particle numbers)", ylabel=_COST)
+    ax.legend()
+    return ax
+
+
+def convergence(state: SteadyState, *, ax: Axes | None = None) -> Axes:
+    """The estimated error and ν_c at each step of the threshold, against the number of unknowns.
+
+    A value that is exactly zero or infinite has no place on the logarithmic axis, and is left out.
+    """
+    ax = _axes(ax)
+    dimensions = [step.dimension for step in state.history]
+    for name, label in (("error", "estimated relative error"), ("nu_c", r"leak rate $\nu_c$")):
+        values = np.array([getattr(step, name) for step in state.history], float)
+        ax.plot(dimensions, np.where(values > 0, values, np.nan), marker="o", label=label)
+    if any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
+        ax.set(xscale="log", yscale="log")
+    else:
+        ax.text(0.5, 0.5, "nothing was truncated", ha="center", transform=ax.transAxes)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_xlabel("number of unknowns")
+    ax.legend()
+    return ax
+
+
+def populations(state: SteadyState, *, ax: Axes | None = None) -> Axes:
+    """The populations of the kept states against their cost, by particle number.
+
+    Negative ones are drawn by their modulus and crossed. The axis ends at 1e-30.
+    """
+    states = state.states
+    costs, weights = np.asarray(states.cost), np.asarray(states.population)
+    particles = np.reshape(states.sector, (len(costs), -1)).sum(axis=1)
+    shown = np.abs(weights) >= _SMALLEST_POPULATION
+    ax = _axes(ax)
+    for number in np.unique(particles[shown]):
+        chosen = shown & (particles == number)
+        ax.plot(costs[chosen], np.abs(weights[chosen]), "o", markersize=4, label=f"N = {number}")
+    if (negative := shown & (weights < 0)).any():
+        ax.plot(costs[negative], -weights[negative], "kx", label="negative")
+    if np.isfinite(state.threshold):
+        ax.axvline(state.threshold, **_THRESHOLD_LINE)
+    ax.set(xlabel=_COST, ylabel="population", yscale="log")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # It chooses a backend, which a given `ax` has no need of.
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _swept(values: DataArray) -> list[str]:
+    return [str(name) for name in values.dims if name != "lead"]
+
+
+def _currents(dataset: Dataset, count: int) -> DataArray:
+    values = dataset["current_amperes" if "current_amperes" in dataset else "current"]
+    return _prepared(values if "lead" in values.dims else values.expand_dims("lead"), count)
+
+
+def _prepared(values: DataArray, count: int) -> DataArray:
+    """The values on `count` axes, each finite, ascending and free of repeats."""
+    if len(_swept(values)) > count:
+        values = values.squeeze([name for name in _swept(values) if values.sizes[name] == 1])
+    axes = _swept(values)
+    if len(axes) != count:
+        advice = ": fix the others, as in dataset.sel(name=value)" if len(axes) > count else ""
+        raise ValueError(
+            f"this picture needs a sweep over {count} of the parameters, not over {axes}{advice}"
+        )
+    for name in axes:
+        if np.iscomplexobj(values[name].values):
+            raise ValueError(f"the axis {name!r} is complex, and cannot be drawn")
+        places, first = np.unique(values[name].values, return_index=True)
+        values = values.isel({name: first[np.isfinite(places)]})
+    return values
+
+
+def _lead(values: DataArray, lead: str | None, axis: str) -> str:
+    names: list[str] = values["lead"].values.tolist()
+    if lead is None:
+        rises = values.diff(axis).sum(_swept(values)).values
+        return names[int(np.argmax(rises))]
+    if lead not in names:
+        raise ValueError(f"there is no lead {lead!r}; the leads are {names}")
+    return lead
+
+
+def _slope(values: DataArray, lead: str, axis: str) -> tuple[DataArray, str]:
+    if values.sizes[axis] < 2:
+        raise ValueError(f"a conductance needs at least two values of {axis!r}")
+    unit = f" (A per unit of {axis})" if _unit(values) else ""
+    return values.sel(lead=lead).differentiate(axis), f"dI/d{axis} of lead {lead}{unit}"
+
+
+def _unit(values: DataArray) -> str:
+    return " (A)" if values.name == "current_amperes" else ""
+
+
+def _line(ax: Axes, values: DataArray, **style: Any) -> None:
+    places: Array = values[_swept(values)[0]].values
+    # A line does not show a point between two gaps.
+    known = np.pad(np.isfinite(values.values), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    markers = {"marker": ".", "markevery": alone} if alone.any() and "marker" not in style else {}
+    ax.plot(places, values.values, **markers | style)
+
+
+def _label(ax: Axes, horizontal: str, vertical: str) -> None:
+    ax.set_xlabel(horizontal, parse_math=False)
+    ax.set_ylabel(vertical, parse_math=False)
+
+
+def _legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[1]:
+        for text in ax.legend().get_texts():
+            text.set_parse_math(False)

@@ -1,0 +1,66 @@
+"""Deals the points of a sweep out in chunks that take about a second."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+import numpy as np
+
+from ermea.runtime.system import Array
+from ermea.sweep_executors import Executor
+from ermea.sweep_plan import Plan
+from ermea.sweep_table import Chunk, row_width
+
+_SECONDS_PER_CHUNK = 1.0
+_GROWTH = 16
+_LARGEST_CHUNK = 65536
+_SECONDS_PER_BATCHED_POINT = 1e-3
+_DEATHS_PER_POINT = 2
+_FATAL_POINT = "RuntimeError: the worker process died twice at this point, perhaps out of memory"
+
+
+def next_size(size: int, seconds: float) -> int:
+    """The size of the next chunk, after one of `size` points took `seconds`."""
+    per_point = max(seconds / size, 1e-9)
+    # Points that are solved one by one gain nothing from a long chunk, and their cost can rise
+    # steeply along an axis.
+    limit = _GROWTH * size if per_point < _SECONDS_PER_BATCHED_POINT else _GROWTH
+    return max(1, min(int(_SECONDS_PER_CHUNK / per_point), limit, _LARGEST_CHUNK))
+
+
+def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chunk]:
+    """Solve the pending points, and yield them as they finish."""
+    running: dict[Future[Any], Array] = {}
+    again: deque[Array] = deque()
+    deaths: Counter[int] = Counter()
+    size = 1
+    while pending.size or again or running:
+        capacity = executor.capacity()
+        while len(running) < capacity and (pending.size or again):
+            if again:
+                indices = again.popleft()
+            else:
+                indices, pending = np.split(
+                    pending, [min(size, math.ceil(pending.size / capacity))]
+                )
+            running[executor.submit(plan.grid.points(indices))] = indices
+        # The timeout lets workers that have joined meanwhile get their share.
+        for future in wait(running, _SECONDS_PER_CHUNK, FIRST_COMPLETED).done:
+            indices, solved = running.pop(future), executor.result(future)
+            if solved is not None:
+                size = next_size(indices.size, solved.seconds)
+                yield Chunk.from_columns(indices, solved.columns, len(plan.leads))
+            elif indices.size > 1:
+                again.extend(np.array_split(indices, 2))
+            else:
+                deaths[int(indices[0])] += 1
+                if deaths[int(indices[0])] < _DEATHS_PER_POINT:
+                    again.append(indices)
+                else:
+                    yield Chunk(
+                        indices, np.full((1, row_width(plan)), np.nan), [_FATAL_POINT], [""]
+                    )

@@ -1,0 +1,180 @@
+"""What a sweep computes: its grid of parameters, and the record of what it was asked for."""
+
+from __future__ import annotations
+
+import json
+import math
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray
+
+import ermea
+from ermea.runtime.compiled import parameter_value
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.options import Options
+from ermea.runtime.system import Array
+
+SWEEP_FORMAT = 1
+
+ELECTRONVOLTS = {"eV": 1.0, "meV": 1e-3, "ueV": 1e-6, "hartree": 27.211386245981}
+"""The energy units from which currents convert to amperes."""
+
+_NO_EFFECT_ON_RESULTS = ("cache", "progress")
+_IDENTITY = {
+    "model": "another model",
+    "equation": "another equation",
+    "equation_hash": "another equation",
+    "options": "other options",
+    "energy_unit": "another energy unit",
+}
+
+
+class Grid:
+    """Parameters by name. The arrays among them are the axes; a point is a flat index."""
+
+    def __init__(self, params: Mapping[str, Any]) -> None:
+        self.values = {name: _axis_or_scalar(name, value) for name, value in params.items()}
+        self.axes = tuple(name for name, value in self.values.items() if value.ndim)
+        self.shape = tuple(self.values[name].size for name in self.axes)
+        self.size = math.prod(self.shape)
+
+    def points(self, indices: Array) -> dict[str, Array]:
+        """Every parameter's value at each of these points."""
+        places = np.unravel_index(indices, self.shape) if self.axes else ()
+        along = dict(zip(self.axes, places, strict=True))
+        return {
+            name: value[along[name]] if value.ndim else np.full(len(indices), value)
+            for name, value in self.values.items()
+        }
+
+    def order(self, slowest: Sequence[str]) -> Array:
+        """All points, such that the named parameters change as seldom as possible."""
+        names = dict.fromkeys(name for name in (*slowest, *self.axes) if name in self.axes)
+        indices = np.arange(self.size).reshape(self.shape)
+        return indices.transpose([self.axes.index(name) for name in names]).ravel()
+
+    def label(self, index: int) -> str:
+        """A point as a message names it."""
+        point = self.points(np.array([index]))
+        return ", ".join(f"{name} = {point[name][0]:g}" for name in self.axes) or "the only point"
+
+    def matches(self, other: Grid) -> bool:
+        return (
+            self.axes == other.axes
+            and self.values.keys() == other.values.keys()
+            and all(np.array_equal(value, other.values[k]) for k, value in self.values.items())
+        )
+
+
+def _axis_or_scalar(name: str, value: Any) -> Array:
+    array = np.array(parameter_value(name, value))
+    if array.ndim > 1:
+        raise ValueError(
+            f"parameter {name!r} has the shape {array.shape}: give a number or a 1-d array, "
+            "since the sweep forms every combination itself"
+        )
+    if not array.size:
+        raise ValueError(f"parameter {name!r} is an empty array")
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All of a sweep's result but the numbers. `attributes` become the dataset's."""
+
+    grid: Grid
+    leads: tuple[str, ...]
+    attributes: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        unit = self.energy_unit
+        if unit is not None and (not isinstance(unit, str) or unit not in ELECTRONVOLTS):
+            known = ", ".join(map(repr, ELECTRONVOLTS))
+            raise ValueError(f"energy_unit must be one of {known}, not {unit!r}")
+
+    @property
+    def energy_unit(self) -> str | None:
+        return self.attributes.get("energy_unit")
+
+    def difference(self, other: Plan) -> str | None:
+        """What keeps two plans from giving the same result, as the object of a sentence."""
+        for key, phrase in _IDENTITY.items():
+            if self.attributes.get(key) != other.attributes.get(key):
+                return phrase
+        return None if self.grid.matches(other.grid) else "other parameter values"
+
+    def to_json(self) -> str:
+        values = {k: [v.real.tolist(), v.imag.tolist()] for k, v in self.grid.values.items()}
+        return json.dumps({"values": values, "leads": self.leads, "attributes": self.attributes})
+
+    @classmethod
+    def from_json(cls, text: bytes) -> Plan:
+        content = json.loads(text)
+        values = {k: join_complex(*parts) for k, parts in content["values"].items()}
+        return cls(Grid(values), tuple(content["leads"]), content["attributes"])
+
+    @classmethod
+    def from_dataset(cls, dataset: xarray.Dataset) -> Plan:
+        values = {name: dataset[name].values for name in json.loads(dataset.attrs["parameters"])}
+        return cls(Grid(values), tuple(dataset["lead"].values), dataset.attrs)
+
+
+def join_complex(real: Any, imaginary: Any) -> Array:
+    """Unlike `real + 1j * imaginary`, this keeps an infinite part apart from the other."""
+    number = np.array(real, complex)
+    number.imag = np.reshape(imaginary, number.shape)
+    return number
+
+
+def make_plan(
+    model: Any,
+    kernel: Kernel,
+    equation_text: str | None,
+    grid: Grid,
+    options: Options,
+    energy_unit: str | None,
+) -> Plan:
+    """The plan for an `ermea.Model`, or for the `MODEL` of a generated module."""
+    if hasattr(model, "describe"):
+        description = model.describe()
+        leads = tuple(lead.name for lead in model.leads)
+        drops = [lead.mu - model.leads[0].mu for lead in model.leads]
+        biases = {symbol.name for drop in drops for symbol in drop.free_symbols}
+    else:
+        description = {"source_hash": model.source_hash}
+        leads, biases = _generated_leads(model, grid), set()
+    settings = {k: v for k, v in vars(options).items() if k not in _NO_EFFECT_ON_RESULTS}
+    if options.delta is None and options.threshold is None:
+        settings["rtol"] = options.tolerance
+    versions = {module.__name__: module.__version__ for module in (ermea, np, scipy, xarray)}
+    attributes = {
+        "ermea_format": SWEEP_FORMAT,
+        "model": json.dumps(description),
+        "equation": kernel.name,
+        "equation_hash": kernel.source_hash,
+        "equation_text": equation_text,
+        "options": json.dumps(settings | {"lamb_shift": bool(options.lamb_shift)}),
+        "parameters": json.dumps(list(grid.values)),
+        "bias_parameters": json.dumps(sorted(biases)),
+        "energy_unit": energy_unit,
+        "versions": json.dumps(versions | {"python": platform.python_version()}),
+    }
+    return Plan(grid, leads, {key: value for key, value in attributes.items() if value is not None})
+
+
+def _generated_leads(model: Any, grid: Grid) -> tuple[str, ...]:
+    """A generated model shows its leads only at given parameters, and some may be invalid."""
+    index = 0
+    while True:
+        point = {name: value[0] for name, value in grid.points(np.array([index])).items()}
+        try:
+            return tuple(lead.name for lead in model.bind(point).leads)
+        except ValueError:
+            index += 1
+            if index == grid.size:
+                raise
