@@ -91,6 +91,10 @@ class Spectrum(ABC):
         }
         return {sector: count for sector, count in counts.items() if count}
 
+    def ground_energy(self, sector: Sector) -> float:
+        """The least energy in a sector."""
+        return float(self.energies(sector)[0])
+
     def dimension(self, sector: Sector) -> int:
         return self._space.dimension(sector)
 

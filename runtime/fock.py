@@ -36,22 +36,26 @@ class Operator:
 
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
-        values = np.array([value * _own_sign(*masks) for masks, value in terms.items()], complex)
+        keys = sorted(terms, key=lambda key: key[0] != key[1])
+        self._diagonal_count = sum(made == gone for made, gone in keys)
+        values = np.array([terms[key] * _own_sign(*key) for key in keys], complex)
         self._values = values if values.imag.any() else values.real
         self.dtype = self._values.dtype
-        table = [(made | gone, gone, made ^ gone, _string(made ^ gone)) for made, gone in terms]
+        table = [(made | gone, gone, made ^ gone, _string(made ^ gone)) for made, gone in keys]
         self._touched, self._filled, self._toggled, self._strings = (
             np.array(table, np.int64).reshape(-1, 4).T
         )
 
     def elements(self, target: Array, source: Array) -> Iterator[Elements]:
         """The matrix in pieces, between two sorted bases. Every image must lie in `target`."""
-        step = max(1, _PAIRS_AT_ONCE // len(source))
-        for start in range(0, len(self.terms), step):
-            part = slice(start, start + step)
-            term, columns = np.nonzero(
-                source & self._touched[part, None] == self._filled[part, None]
-            )
+        step, split = max(1, _PAIRS_AT_ONCE // len(source)), self._diagonal_count
+        if split:
+            parts = (slice(start, min(start + step, split)) for start in range(0, split, step))
+            diagonal: Any = sum(self._values[part] @ self._acts(part, source) for part in parts)
+            yield Elements(np.searchsorted(target, source), np.arange(len(source)), diagonal)
+        for start in range(split, len(self.terms), step):
+            acting = np.flatnonzero(self._acts(slice(start, start + step), source))
+            term, columns = np.divmod(acting, len(source))
             term += start
             states = source[columns]
             rows = np.searchsorted(target, states ^ self._toggled[term])
@@ -74,6 +78,11 @@ class Operator:
         small = len(target) * len(source) <= 128 * 128
         image: Array = (self.dense if small else self.sparse)(target, source) @ vectors
         return image
+
+    def _acts(self, terms: slice, states: Array) -> Array:
+        """For each term and state, whether the term leaves anything of the state."""
+        acts: Array = states & self._touched[terms, None] == self._filled[terms, None]
+        return acts
 
 
 class FockSpace:

@@ -16,7 +16,12 @@ from ermea.runtime.system import Polynomial
 
 __all__ = ["Sector", "Spectrum", "find_spectrum"]
 
-_SECTOR_OVERHEAD = 2000
+_LARGEST_DENSE = 1500
+"""With a larger sector than this, "auto" finds only the low states."""
+
+_DENSE_WITHIN_KRYLOV = {"auto": 600, "krylov": 30}
+_LEAST_VECTORS = 120
+_SECTOR_OVERHEAD = 4000
 
 
 def find_spectrum(
@@ -32,8 +37,21 @@ def find_spectrum(
         raise ValueError(f"method must be 'auto', 'dense' or 'krylov', not {method!r}")
     space = FockSpace(groups)
     largest = math.prod(math.comb(size, size // 2) for size in space.sizes)
-    itemsize = 16 if np.imag(hamiltonian.coefficients).any() else 8
-    numbers = math.prod(math.comb(2 * size, size) for size in space.sizes) + 4 * largest**2
-    size = itemsize * numbers + _SECTOR_OVERHEAD * math.prod(size + 1 for size in space.sizes)
-    require_memory(min(size, 10**300), f"Diagonalising {len(space.modes)} modes", "Use fewer.")
-    return DenseSpectrum(hamiltonian, space)
+    dense = method == "dense" or (method == "auto" and largest <= _LARGEST_DENSE)
+    if dense:
+        numbers = math.prod(math.comb(2 * size, size) for size in space.sizes) + 5 * largest**2
+        advice = "Use fewer modes, or spectrum='krylov', which finds only the low states."
+    else:
+        numbers = 2 ** len(space.modes) + _LEAST_VECTORS * largest
+        advice = (
+            "Use fewer modes: leave out the orbitals that are far from the chemical potentials."
+        )
+    size = numbers * (16 if np.imag(hamiltonian.coefficients).any() else 8)
+    size += _SECTOR_OVERHEAD * math.prod(count + 1 for count in space.sizes)
+    require_memory(min(size, 10**300), f"The spectrum of {len(space.modes)} modes", advice)
+    if dense:
+        return DenseSpectrum(hamiltonian, space)
+    from ermea.runtime.krylov import KrylovSpectrum  # Small models do without its imports.
+
+    dense_size = _DENSE_WITHIN_KRYLOV[method]
+    return KrylovSpectrum(hamiltonian, space, dense_size=dense_size, cache=cache, progress=progress)

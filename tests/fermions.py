@@ -1,7 +1,7 @@
 """Hamiltonians as term tables, and Jordan-Wigner matrices that share no code with the runtime."""
 
 import json
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import combinations, product
 from pathlib import Path
 
@@ -62,8 +62,9 @@ def hubbard_ring(sites, repulsion, *, hopping=-1.0):
 def annihilators(modes):
     """Bit m of a row's index is the occupation of mode m."""
     one, string, lower = np.eye(2), np.diag([1.0, -1.0]), np.array([[0.0, 1.0], [0.0, 0.0]])
+    kron = partial(sparse.kron, format="csr")
     return [
-        sparse.csr_array(reduce(sparse.kron, [one] * (modes - m - 1) + [lower] + [string] * m))
+        sparse.csr_array(reduce(kron, [one] * (modes - m - 1) + [lower] + [string] * m))
         for m in range(modes)
     ]
 

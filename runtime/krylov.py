@@ -1,0 +1,259 @@
+"""The low end of a spectrum that is too large to diagonalise, found as it is asked for."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ermea.runtime.eigenbasis import Jump, Potentials, Spectrum, Transitions
+from ermea.runtime.eigensolver import BLOCK_COPIES, Eigensolver, LowStates, block_width
+from ermea.runtime.eigenstates import Eigenstates, joined
+from ermea.runtime.fock import FockSpace, Sector
+from ermea.runtime.lanczos import Survey, survey
+from ermea.runtime.remainder import pseudo_states
+from ermea.runtime.resources import require_memory
+from ermea.runtime.sector_hamiltonian import sector_hamiltonian
+from ermea.runtime.spectrum_cache import SpectrumCache
+from ermea.runtime.system import Array, Polynomial
+
+T = TypeVar("T")
+
+_ADVICE = "Lower the threshold or the bias, raise rtol, or use fewer modes."
+_RULE_FIELDS = ("stamp", "energies", "matrix", "rough_energies", "rough_matrix")
+
+# A sweep raises the limit in many small steps. Each growth goes further by the lesser of these
+# fractions: of the ground sector's width, and of the way from the ground state to the limit.
+_HEADROOM_OF_WIDTH = 0.006
+_HEADROOM_OF_RISE = 0.25
+
+
+@dataclass
+class _Part:
+    """One eigenvalue problem: a sector (parity 0), or its states of one flip parity."""
+
+    sector: Sector
+    parity: int
+    survey: Survey
+    states: LowStates
+
+    @property
+    def size(self) -> int:
+        return len(self.states.vectors)
+
+
+class KrylovSpectrum(Spectrum):
+    """Eigenvalue problems of up to `dense_size` states are solved in full, once they matter."""
+
+    complete = False
+    _noise = 1e-10
+
+    def __init__(
+        self,
+        hamiltonian: Polynomial,
+        space: FockSpace,
+        *,
+        dense_size: int,
+        cache: str | PathLike[str] | None,
+        progress: bool,
+    ) -> None:
+        super().__init__(hamiltonian, space)
+        self._dense_size, self._progress = dense_size, progress
+        terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
+        self._disk = SpectrumCache(cache, (space.sizes, terms))
+        self._parts = {
+            sector: [self._open(sector, parity) for parity in self._parities(sector)]
+            for sector in self._shown(self._sectors, "Bounding sectors")
+        }
+        self._all_parts = [part for parts in self._parts.values() for part in parts]
+        self._set_scale(max(float(abs(part.survey.nodes).max()) for part in self._all_parts))
+        self._states = {sector: self._gather(sector) for sector in self._sectors}
+
+    def lowest(self, potentials: Potentials) -> float:
+        shifts = self._stored_shifts(potentials)
+        bound = self._ground(shifts)[0]
+        self.extend(potentials, math.nextafter(bound + 1e-12 * abs(bound), math.inf))
+        known = ((self.energies(sector), shift) for sector, shift in shifts.items())
+        return min(float(energies[0]) - shift for energies, shift in known if len(energies))
+
+    def ground_energy(self, sector: Sector) -> float:
+        parts = self._parts[self._stored(sector)]
+        bound = min(float(part.survey.nodes[0]) for part in parts)
+        target = math.nextafter(bound + 4 * self.resolution, math.inf)
+        for part in parts:
+            if part.states.floor < target:
+                self._grow(part, target)
+        return super().ground_energy(sector)
+
+    def extend(self, potentials: Potentials, limit: float) -> None:
+        shifts = self._stored_shifts(potentials)
+        if math.isnan(limit) or not all(map(math.isfinite, shifts.values())):
+            raise ValueError(f"cannot find the states below {limit} at the potentials {potentials}")
+        if not self._lagging(shifts, limit):
+            return
+        # All sectors grow together, since each growth costs its neighbours their pseudo-states.
+        ground, width = self._ground(shifts)
+        headroom = min(_HEADROOM_OF_WIDTH * width, _HEADROOM_OF_RISE * max(limit - ground, 0))
+        lagging = self._lagging(shifts, limit + headroom)
+        self._check_growth(lagging)
+        for part, target in self._shown(lagging, "Finding states"):
+            self._grow(part, target)
+
+    def _compute(self, jump: Jump, target: Sector, columns: int) -> Transitions:
+        known = self._known(target)
+        source = self._known(jump.source).first(columns * 5 // 4 + 4)
+        columns, size = len(source.energies), self.dimension(target)
+        self._reserve(8 * columns * size, f"Summing over the unknown states of the sector {target}")
+        image = self._image(jump, target, slice(columns))
+        overlaps = self._overlaps(jump, target, image)
+        if len(known.energies) == size or not columns:
+            return Transitions(known.energies, overlaps)
+        fine, rough = (
+            Transitions(
+                np.concatenate([known.energies, energies + self._offset]),
+                np.vstack([overlaps, matrix[:, :columns]]),
+            )
+            for energies, matrix in self._remainder(jump, target, image)
+        )
+        self._remember(jump._replace(rough=not jump.rough), fine if jump.rough else rough)
+        return rough if jump.rough else fine
+
+    def _remainder(self, jump: Jump, target: Sector, image: Array) -> Sequence[Transitions]:
+        """The fine and the rough pseudo-states of a jump, from the disk if they are there."""
+        known = self._known(target).vectors
+        amplitudes = [complex(jump.amplitudes[mode]) + 0 for mode in self._space.modes]
+        item = (amplitudes, jump.entering, [int(count) for count in jump.source])
+
+        def stamp(columns: int) -> str:
+            # Another run may have other phases, or know more states.
+            vectors = np.ascontiguousarray(self._known(jump.source).vectors[:, :columns])
+            return f"{known.shape[1]} {hashlib.sha256(vectors.data).hexdigest()}"
+
+        if saved := self._disk.load(item, _RULE_FIELDS):
+            mark, *arrays = saved.values()
+            columns = arrays[1].shape[1]
+            if columns >= image.shape[1] and str(mark) == stamp(columns):
+                return Transitions(*arrays[:2]), Transitions(*arrays[2:])
+        norm = math.hypot(*map(abs, amplitudes))
+        floor, top = self._floor(target), max(part.survey.top for part in self._parts[target])
+        rules = [
+            Transitions(energies, norm * matrix)
+            for sector in self._shown([target], f"Summing over the sector {target}")
+            for energies, matrix in pseudo_states(
+                self._matrix(sector), known, image / norm, floor, top
+            )
+        ]
+        values = (stamp(image.shape[1]), *rules[0], *rules[1])
+        self._disk.save(item, **dict(zip(_RULE_FIELDS, values, strict=True)))
+        return rules
+
+    def _parities(self, sector: Sector) -> tuple[int, ...]:
+        if not self._is_symmetric(sector):
+            return (0,)
+        return (1, -1) if self.dimension(sector) > 1 else ((-1) ** sector[0],)
+
+    def _matrix(self, sector: Sector, parity: int = 0) -> Any:
+        return sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
+
+    def _open(self, sector: Sector, parity: int) -> _Part:
+        if saved := self._disk.load((sector, parity), Survey._fields + LowStates._fields):
+            nodes, counts, margin, energies, vectors, spare, floor = saved.values()
+            states = LowStates(energies, vectors, spare, float(floor))
+            return _Part(sector, parity, Survey(nodes, counts, float(margin)), states)
+        matrix = self._matrix(sector, parity)
+        bounds = survey(matrix, np.random.default_rng([*sector, parity + 1]))
+        states = LowStates.none(matrix.shape[0], self._hamiltonian.dtype, bounds.bottom)
+        return self._saved(_Part(sector, parity, bounds, states))
+
+    def _saved(self, part: _Part) -> _Part:
+        self._disk.save(
+            (part.sector, part.parity), **part.survey._asdict(), **part.states._asdict()
+        )
+        return part
+
+    def _grow(self, part: _Part, target: float) -> None:
+        sector, count = part.sector, len(part.states.energies)
+        solver = Eigensolver(
+            self._matrix(sector, part.parity),
+            part.survey,
+            np.random.default_rng([*sector, part.parity + 1, count + 1]),
+            lambda vectors: self._reserve(vectors * part.size, f"Solving the sector {sector}"),
+        )
+        if part.size <= self._dense_size:
+            part.states = solver.complete(part.states)
+        else:
+            part.states = solver.extend(part.states, target)
+        self._saved(part)
+        states = self._gather(sector)
+        if len(states.energies) > len(self.energies(sector)):
+            self._states[sector] = states
+            for jump in list(self._cache):
+                if self._stored(self._target(jump)) == sector:
+                    self._forget(jump)
+
+    def _gather(self, sector: Sector) -> Eigenstates:
+        """The states that no unknown one of the sector comes before."""
+        pieces = []
+        for part in self._parts[sector]:
+            energies, vectors = part.states.energies, part.states.vectors
+            if part.parity:
+                vectors = self._space.parity_basis(sector, part.parity) @ vectors
+            pieces.append(
+                Eigenstates(energies, vectors, np.full(len(energies), part.parity or 1.0))
+            )
+        states = joined(pieces).levelled(self._level_width, self._offset)
+        end = self._floor(sector) + self._offset - self.resolution
+        return states.first(int(np.searchsorted(states.energies, end)))
+
+    def _floor(self, sector: Sector) -> float:
+        return min(part.states.floor for part in self._parts[sector])
+
+    def _stored_shifts(self, potentials: Potentials) -> dict[Sector, float]:
+        """Σ_g potentials[g] N_g, for whichever of a sector and its mirror costs less."""
+        shifts = self._shifts(potentials)
+        if self.flip is None:
+            return shifts
+        return {sector: max(shifts[sector], shifts[sector[::-1]]) for sector in self._sectors}
+
+    def _ground(self, shifts: dict[Sector, float]) -> tuple[float, float]:
+        """An upper bound on the least cost, and the width of the spectrum that it belongs to."""
+        return min(
+            (float(part.survey.nodes[0]) + self._offset - shifts[part.sector], part.survey.width)
+            for part in self._all_parts
+        )
+
+    def _lagging(self, shifts: dict[Sector, float], limit: float) -> list[tuple[_Part, float]]:
+        """The parts that may have unknown states below the limit, and the floors they need."""
+        limit += 4 * self.resolution - self._offset
+        targets = ((part, limit + shifts[part.sector]) for part in self._all_parts)
+        return [(part, target) for part, target in targets if part.states.floor < target]
+
+    def _check_growth(self, lagging: Sequence[tuple[_Part, float]]) -> None:
+        """Refuse before the first sector is started, if the last cannot be finished."""
+        counts = [part.survey.count_below(target) for part, target in lagging]
+        numbers = [
+            part.size * max(min(block_width(count), part.size) - len(part.states.energies), 0)
+            for (part, _), count in zip(lagging, counts, strict=True)
+        ]
+        total = sum(numbers) + BLOCK_COPIES * max(numbers)
+        self._reserve(total, f"Finding about {sum(counts):,.0f} eigenstates")
+
+    def _reserve(self, numbers: float, purpose: str) -> None:
+        numbers += sum(
+            part.states.vectors.size + part.states.spare.size for part in self._all_parts
+        )
+        numbers += sum(states.vectors.size for states in self._states.values())
+        size = numbers * self._hamiltonian.dtype.itemsize + self._cache_size
+        require_memory(size, purpose, _ADVICE)
+
+    def _shown(self, items: Sequence[T], description: str) -> Iterable[T]:
+        if not self._progress:
+            return items
+        from tqdm.auto import tqdm
+
+        return tqdm(items, desc=description, unit="sector", leave=False)

@@ -1,0 +1,126 @@
+"""Pseudo-states: a quadrature for sums over the eigenstates that are never computed.
+
+For vectors X outside the known states, X† f(H) X ≈ W† f(E) W with a few energies E and a small
+matrix W, for any f that is smooth from a little below the unknown energies upwards.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ermea.runtime.eigenbasis import Transitions
+from ermea.runtime.eigensolver import in_chunks
+from ermea.runtime.eigenstates import eigenpairs
+from ermea.runtime.lanczos import inner, orthonormalise, project_out
+from ermea.runtime.system import Array
+
+# Distances below the unknown energies, as fractions of their range, at which the resolvent is
+# tested for convergence, and at which it is kept when the Lanczos matrix is compressed.
+_TEST_DISTANCE = 0.015
+_POLE_DISTANCES = 0.005 * 3.0 ** np.arange(6)
+
+_FINE, _ROUGH = 1e-3, 1e-2
+"""Residuals of the resolvent, for start vectors of unit length. Errors go with their squares."""
+
+_KEPT_PER_RESIDUAL = 0.1
+_NEGLIGIBLE = 1e-7
+_MAX_STEPS = 80
+
+
+class _Run(NamedTuple):
+    """A block tridiagonal matrix. `couplings[j]` leads into block j; the first, from X."""
+
+    diagonals: list[Array]
+    couplings: list[Array]
+    residuals: list[float]
+
+
+def pseudo_states(
+    matrix: Any, known: Array, vectors: Array, floor: float, top: float
+) -> tuple[Transitions, Transitions]:
+    """A fine and a rough quadrature for the parts of `vectors` outside the span of `known`.
+
+    No vector is longer than 1, and the other eigenvalues lie between `floor` and `top`.
+    """
+    width = max(top - floor, 1e-6 * abs(top)) or 1.0
+    run = _block_lanczos(matrix, known, vectors, floor, width)
+    if not run.diagonals:
+        nothing = Transitions(np.empty(0), vectors[:0])
+        return nothing, nothing
+    # The rough rule stays clearly behind the fine one, even if the run was cut short.
+    fine = len(run.residuals)
+    good = np.array(run.residuals) <= max(_ROUGH, 10 * run.residuals[-1])
+    rough = int(good.argmax()) + 1
+    if run.residuals[-1] > _FINE**2:
+        rough = max(min(rough, fine - 1), 1)
+    rules = []
+    for steps, residual in ((fine, _FINE), (rough, _ROUGH)):
+        nodes, weights = _compress(run, steps, _KEPT_PER_RESIDUAL * residual)
+        rules.append(Transitions(floor + width * np.maximum(nodes, 0), weights))
+    return rules[0], rules[1]
+
+
+def _block_lanczos(matrix: Any, known: Array, vectors: Array, floor: float, width: float) -> _Run:
+    """Tridiagonalise (H − floor)/width until its resolvent has converged just below 0."""
+    run = _Run([], [], [])
+    current, coupling = orthonormalise(project_out(known, vectors), _NEGLIGIBLE, known)
+    previous, residual, feedback = current[:, :0], coupling, 0.0
+    while current.shape[1] and len(run.diagonals) < _MAX_STEPS:
+        image = in_chunks(lambda part: (matrix @ part - floor * part) / width, current)
+        if previous.shape[1]:
+            image -= previous @ coupling.conj().T
+        diagonal = inner(current, image)
+        image -= current @ diagonal
+        run.diagonals.append((diagonal + diagonal.conj().T) / 2)
+        run.couplings.append(coupling)
+        project_out(known, image)
+        following, coupling = orthonormalise(image, _NEGLIGIBLE, known, previous, current)
+        previous, current = current, following
+        pivot = run.diagonals[-1] + _TEST_DISTANCE * np.eye(len(diagonal)) - feedback
+        step = coupling @ np.linalg.inv(pivot)
+        residual, feedback = step @ residual, step @ coupling.conj().T
+        run.residuals.append(float(np.linalg.norm(residual, axis=0).max()))
+        if run.residuals[-1] <= _FINE:
+            break
+    return run
+
+
+def _compress(run: _Run, steps: int, smallest: float) -> tuple[Array, Array]:
+    """Ritz pairs of the first `steps` blocks, in the span of X and of resolvents applied to it.
+
+    That keeps the sum rule and the first moment, in far fewer rows than the run has.
+    """
+    diagonals, couplings = run.diagonals[:steps], run.couplings[:steps]
+    start, size = couplings[0], len(diagonals[0])
+    small = diagonals[0].copy()
+    if steps > 1:
+        samples = np.hstack([_resolvent(diagonals, couplings, d) for d in _POLE_DISTANCES])
+        basis, _ = orthonormalise(samples[size:], smallest)
+        blocks = np.split(basis, np.cumsum([len(block) for block in diagonals[1:-1]], dtype=int))
+        images = [diagonal @ block for diagonal, block in zip(diagonals[1:], blocks, strict=True)]
+        for j, coupling in enumerate(couplings[2:]):
+            images[j] += inner(coupling, blocks[j + 1])
+            images[j + 1] += coupling @ blocks[j]
+        link = inner(blocks[0], couplings[1])
+        small = np.block([[small, link.conj().T], [link, inner(basis, np.vstack(images))]])
+    nodes, vectors = eigenpairs(small)
+    weights = inner(vectors[:size], start)
+    kept = abs(weights).max(axis=1) > _NEGLIGIBLE / 10
+    return nodes[kept], weights[kept]
+
+
+def _resolvent(diagonals: list[Array], couplings: list[Array], distance: float) -> Array:
+    """(T + distance)⁻¹ X, scaled to about the length of X."""
+    maps: list[Array] = []
+    feedback: Any = 0.0
+    for diagonal, coupling in zip(diagonals[::-1], couplings[::-1], strict=True):
+        pivot = diagonal + distance * np.eye(len(diagonal)) + feedback
+        maps.append(-np.linalg.solve(pivot, coupling))
+        feedback = inner(coupling, maps[-1])
+    blocks = [maps.pop()]
+    while maps:
+        blocks.append(maps.pop() @ blocks[-1])
+    solution: Array = np.vstack(blocks)
+    return solution * float(np.linalg.norm(couplings[0]) / np.linalg.norm(solution))
