@@ -48,12 +48,12 @@ class DirectSolver:
         generator: Generator,
         *,
         reflect: bool = False,
-        limit: int = DIRECT_LIMIT,
+        exact: bool = False,
         likely: int | None = None,
     ) -> None:
         self.generator, self._reflect = generator, reflect
         space = generator.space
-        self.exact = space.size <= limit or space.size == space.state_count
+        self.exact = exact or space.size <= max(DIRECT_LIMIT, space.state_count)
         self._fastest = float(np.abs(generator.decay).max()) or 1.0
         self._chosen = np.arange(space.size) if self.exact else self._slow_pairs()
         self._is_population = (space.row == space.column)[self._chosen]

@@ -13,7 +13,7 @@ from ermea.runtime.kernel import Products
 from ermea.runtime.links import Link, Links
 from ermea.runtime.products import LinkProducts, gain_block, sum_over_targets
 from ermea.runtime.resources import require_memory
-from ermea.runtime.space import Block, Space, pack
+from ermea.runtime.space import NO_COHERENCES, Block, Space, pack
 from ermea.runtime.system import Array
 
 Tiles = dict[Block, list[Array]]
@@ -48,7 +48,7 @@ class Generator:
     ) -> None:
         self.links, self.kernel, self.space = links, links.kernel, space
         self.batch, self.virtual_threshold = space.landscape.batch, virtual_threshold
-        coherent = space.size > space.state_count
+        self._rough, coherent = rough, space.size > space.state_count
         self.routes = [
             self._route(block, link, virtual_threshold)
             for sector, block in space.blocks.items()
@@ -65,6 +65,21 @@ class Generator:
         count = 0 if target is None else target.count
         kept = link if count == len(link.L) else link.part(slice(count), slice(None))
         return Route(source, target, link, kept)
+
+    @cached_property
+    def _rate_equation(self) -> Generator | None:
+        """K among the populations, where it has to be computed apart.
+
+        The Lamb shift cancels from these rates. With complex jump operators it does so only to
+        rounding, which would swamp a rate that blockade has made exponentially small.
+        """
+        space, shifted = self.space, self.links.lamb_shift and not self.kernel.shift_in_rates
+        if not shifted or space.size == space.state_count:
+            return None
+        if not any(np.iscomplexobj(route.virtual.L) for route in self.routes):
+            return None
+        populations = Space(space.landscape, space.counts, NO_COHERENCES, space.folded)
+        return Generator(self.links, populations, self.virtual_threshold, self._rough)
 
     # Sums over the target states
 
@@ -83,6 +98,8 @@ class Generator:
             for route, values in self._sums(function, lambda route: route.virtual):
                 link = route.virtual
                 table[int(link.sign < 0), link.channels, route.source.pairs] = pack(values)
+        if self._rate_equation is not None:
+            table[:, :, self.space.diagonal] = self._rate_equation._by_channel(function)
         return self._finite(table)
 
     @cached_property
@@ -107,6 +124,8 @@ class Generator:
         with np.errstate(all="ignore"):
             for route, values in self._sums(self.kernel.flux, beyond):
                 leak[route.virtual.channels, route.source.pairs] += pack(values)
+        if self._rate_equation is not None:
+            leak[:, self.space.diagonal] = self._rate_equation.channel_leak
         return self._finite(leak)
 
     @cached_property
@@ -136,6 +155,8 @@ class Generator:
                 for block in space.blocks.values():
                     column = block.column
                     drift[block.pairs] = self.loss_elements(block, block.row, column, column)
+        if self._rate_equation is not None:
+            drift.real[space.diagonal] = -self.decay / 2
         return self._finite(drift)
 
     def _finite(self, values: Array) -> Array:
@@ -164,6 +185,16 @@ class Generator:
         else:
             _add_products(half, self._stored_loss, sigma)
         return space.pack_half(half)
+
+    def residual(self, x: Array) -> Array:
+        """K x for a nearly steady x, with more care for the small rates."""
+        if self._rate_equation is None:
+            return self.apply(x)
+        diagonal, populations = self.space.diagonal, np.zeros(len(x))
+        populations[diagonal] = x[diagonal]
+        change = self.apply(populations)
+        change[diagonal] = self._rate_equation.apply(x[diagonal])
+        return change + self.apply(x - populations)
 
     def gain(self, x: Array) -> Array:
         """The LσL† terms of K x."""
@@ -219,10 +250,20 @@ class Generator:
     # Explicit elements
 
     def pieces(self, chosen: Array) -> Iterator[Piece]:
-        """K among the chosen pairs, which ascend and include the transpose of each."""
-        selection = self._select(chosen)
+        """K among the chosen pairs, which ascend.
+
+        With a pair come its transpose and the populations of its two states.
+        """
+        selection, rates = self._select(chosen), self._rate_equation
+        if rates is not None:
+            places = np.flatnonzero((self.space.row == self.space.column)[chosen])
+            exact = rates._gain_halves(rates._select(self.space.row[chosen[places]]))
         for target, source, piece in self._gain_halves(selection):
-            yield piece._replace(values=_packed(piece.values, target, source))
+            values = _packed(piece.values, target, source)
+            if rates is not None:
+                between = np.ix_(target.row == target.column, source.row == source.column)
+                values[between] = 2 * next(exact)[2].values.real
+            yield piece._replace(values=values)
         for block, part in selection.parts.items():
             piece = self._loss_half(selection, block)
             steps = np.arange(len(part.row))

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.accuracy import Yardstick
-from ermea.runtime.errors import TooLargeError
-from ermea.runtime.horizon import Estimate, Horizon, horizon_limit
+from ermea.runtime.direct import DIRECT_LIMIT
+from ermea.runtime.errors import ConvergenceError, TooLargeError
+from ermea.runtime.horizon import Estimate, Horizon, horizon_extent
 from ermea.runtime.problem import Problem
 from ermea.runtime.steady import Solution, find_steady_state
 from ermea.runtime.system import Array
@@ -62,6 +63,24 @@ class Run:
         nu_c = abs(self.solution.eigenvalue)
         self.history.append(Step(threshold, problem.unknowns(counts), nu_c, np.nan))
 
+    def solve_from(self, threshold: float, tolerance: float) -> float:
+        """Solve at the first threshold from this one up that has a single slowest mode."""
+        problem = self.problem
+        while True:
+            threshold = min(threshold, problem.virtual_threshold)
+            try:
+                self.solve_at(threshold, tolerance)
+            except ConvergenceError:
+                counts = problem.kept_states(threshold)
+                if (
+                    threshold == problem.virtual_threshold
+                    or problem.unknowns(counts) > DIRECT_LIMIT
+                ):
+                    raise
+                threshold = threshold_above(problem, threshold, sum(counts.values()) + 1)
+            else:
+                return threshold
+
     @property
     def keeps_everything(self) -> bool:
         return self.problem.holds_every_state(self.solution.generator.space.counts)
@@ -76,9 +95,9 @@ class Run:
             self.horizon = None
             self.estimate = Estimate(0.0, floor, solution.x, np.zeros(0), np.zeros(0))
         else:
-            limit, closed = horizon_limit(self.problem, step.threshold)
-            if self.horizon is None or limit > self.horizon.limit:
-                self.horizon = Horizon(self.problem, limit, closed)
+            extent = horizon_extent(self.problem, step.threshold)
+            if self.horizon is None or extent.limit > self.horizon.limit:
+                self.horizon = Horizon(self.problem, extent)
             with self.problem.threads(self.horizon.counts):
                 self.estimate = self.horizon.assess(solution)
         self.history[-1] = step._replace(error=self.estimate.error)
@@ -100,7 +119,7 @@ def _until_leak_is_below(run: Run, delta: float) -> None:
     problem = run.problem
     threshold = threshold_above(problem, problem.landscape.lowest_cost, 1)
     while True:
-        run.solve_at(min(threshold, problem.virtual_threshold), FIXED_TOLERANCE)
+        threshold = run.solve_from(threshold, FIXED_TOLERANCE)
         if run.history[-1].nu_c < delta or run.keeps_everything:
             return
         kept = sum(run.solution.generator.space.counts.values())
@@ -114,7 +133,7 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
     while True:
         before = dict(vars(run), history=list(run.history))
         try:
-            run.solve_at(min(threshold, problem.virtual_threshold), tolerance)
+            threshold = run.solve_from(threshold, tolerance)
             estimate = run.assess()
         except TooLargeError as error:
             if not before["history"]:
@@ -124,10 +143,7 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
         # Past a floor that cannot be lowered, a higher threshold gains little.
         goal = rtol - estimate.floor if estimate.floor < rtol else estimate.floor
         if estimate.truncation <= goal:
-            if run.horizon is not None and not run.horizon.closed:
-                run.stopped_by = (
-                    "Coherences with high states are too many to include: set or narrow `window`."
-                )
+            run.stopped_by = "" if run.horizon is None else run.horizon.unseen
             return
         if threshold >= problem.virtual_threshold:
             run.stopped_by = "The threshold has reached virtual_threshold: raise that."

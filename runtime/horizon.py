@@ -9,11 +9,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.accuracy import Yardstick, by_lead
 from ermea.runtime.direct import DirectSolver
+from ermea.runtime.explicit import apply_kernel
 from ermea.runtime.generator import Generator
 from ermea.runtime.landscape import Counts
 from ermea.runtime.problem import Problem
@@ -51,43 +53,79 @@ class Estimate:
         return self.truncation + self.floor
 
 
-def horizon_limit(problem: Problem, threshold: float) -> tuple[float, bool]:
-    """The cost that the horizon goes up to, and whether it holds the kept clusters whole."""
+class Extent(NamedTuple):
+    """The cost that a horizon goes up to."""
+
+    limit: float
+
+    unseen: str = ""
+    """If kept states feed coherences beyond it: which, and what to do about it."""
+
+
+_WIDE_CLUSTERS = "Coherences with high states are too many to include: set or narrow `window`."
+_SHIFT_FED = (
+    "This equation's Lamb shift feeds coherences among states at any height, which are too many "
+    "to include: pass lamb_shift=False, or use an equation whose LσL† term has no shift."
+)
+
+
+def horizon_extent(problem: Problem, threshold: float) -> Extent:
     landscape = problem.landscape
     spectrum = landscape.spectrum
     kept = problem.kept_states(threshold)
-    limit = threshold + landscape.reach
+    near = threshold + landscape.reach
     if spectrum.complete:
-        costs = landscape.sorted_costs(np.inf)
-        fewest = max(_FEWEST_STATES, sum(kept.values()) + 1)
-        limit = max(
-            limit, costs[fewest] + 2 * spectrum.resolution if fewest < len(costs) else np.inf
-        )
-    if problem.gap == np.inf:
-        everything = sum(count**2 for count in landscape.all_states.values())
-        return (np.inf, True) if everything <= _MOST_UNKNOWNS else (limit, False)
+        costs = np.append(landscape.sorted_costs(np.inf), np.inf)
+        fewest = min(max(_FEWEST_STATES, sum(kept.values()) + 1), len(costs) - 1)
+        near = max(near, costs[fewest] + 2 * spectrum.resolution)
+    if problem.gap == np.inf or _shift_feeds_coherences(problem):
+        size = sum(count**2 for count in landscape.all_states.values())
+        if spectrum.complete:
+            size = problem.unknowns(landscape.all_states)
+        if size <= _MOST_UNKNOWNS:
+            return Extent(np.inf)
+        return Extent(near, _WIDE_CLUSTERS if problem.gap == np.inf else _SHIFT_FED)
+    # Take in the whole of each kept cluster. It may go on among states not yet computed.
+    limit = near
     for _ in range(4):
-        spectrum_limit = limit
         landscape.below(limit)
+        tops = []
         for sector, count in kept.items():
             edges = cluster_edges(spectrum.energies(sector), problem.gap)
-            top = landscape.costs(sector)[edges[np.searchsorted(edges, count)] - 1]
-            limit = max(limit, top + problem.gap + 2 * spectrum.resolution)
-        if limit == spectrum_limit or spectrum.complete:
+            tops.append(landscape.costs(sector)[edges[np.searchsorted(edges, count)] - 1])
+        needed = max(tops) + problem.gap + 2 * spectrum.resolution
+        if needed <= limit:
+            if problem.unknowns(landscape.below(limit)) <= _MOST_UNKNOWNS:
+                return Extent(limit)
             break
-    else:
-        return spectrum_limit, False
-    if problem.unknowns(landscape.below(limit)) > _MOST_UNKNOWNS:
-        return threshold + landscape.reach, False
-    return limit, True
+        limit = needed
+    return Extent(near, _WIDE_CLUSTERS)
+
+
+def _shift_feeds_coherences(problem: Problem) -> bool:
+    """Try it on one state that jumps to two others, through a bath without rates."""
+    kernel = problem.kernel
+    if kernel.secular or not problem.options.lamb_shift or not problem.options.window:
+        return False
+    unit = problem.links.strength.max()
+    operator, sigma = np.zeros((2, 3, 3))
+    operator[1:, 0] = sigma[0, 0] = 1
+    energies = unit * np.array([0.0, 1.0, 1.3])
+    try:
+        change = apply_kernel(
+            kernel, energies, operator, np.zeros_like, np.negative, sigma, problem.links.params
+        )
+    except ValueError:
+        return True
+    return not abs(change[1, 2]) <= 1e-12 * unit
 
 
 class Horizon:
     """The equation on the states below `limit`, where jumps to still higher ones bounce back."""
 
-    def __init__(self, problem: Problem, limit: float, closed: bool) -> None:
-        self.problem, self.limit, self.closed = problem, limit, closed
-        self.counts: Counts = problem.landscape.below(limit)
+    def __init__(self, problem: Problem, extent: Extent) -> None:
+        self.problem, (self.limit, self.unseen) = problem, extent
+        self.counts: Counts = problem.landscape.below(self.limit)
         self._likely: int | None = None
 
     @cached_property
@@ -98,9 +136,9 @@ class Horizon:
     def solver(self) -> DirectSolver:
         return DirectSolver(self.generator, reflect=True, likely=self._likely)
 
-    def _reflecting(self, x: Array) -> Array:
+    def _reflecting(self, x: Array, careful: bool = False) -> Array:
         generator, diagonal = self.generator, self.generator.space.diagonal
-        change = generator.apply(x)
+        change = generator.residual(x) if careful else generator.apply(x)
         change[diagonal] += generator.leak[diagonal] * x[diagonal]
         return change
 
@@ -110,7 +148,7 @@ class Horizon:
         inside = kept.space.places_in(space)
         x = kept.space.carry(solution.x, space)
         self._likely = int(np.argmax(x[space.diagonal]))
-        residual = self._reflecting(x)
+        residual = self._reflecting(x, careful=True)
         current_change: Array | float = 0.0
         if self.problem.virtual_threshold == np.inf:
             # Known without the rounding of the product, which a long-lived state would magnify.
@@ -159,8 +197,8 @@ class Horizon:
         return float(population + currents + seen * share)
 
     def _dropped_coherences(self) -> float:
-        """A coherence with a state beyond the horizon is at most the coupling over the gap."""
-        if self.closed or self.problem.holds_every_state(self.counts):
+        """A coherence that reaches beyond the horizon is about the coupling over the gap."""
+        if not self.unseen or self.problem.holds_every_state(self.counts):
             return 0.0
         gap = self.limit - self.problem.landscape.lowest_cost
         return float(self.generator.links.strength.sum() / gap)

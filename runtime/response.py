@@ -11,7 +11,7 @@ from ermea.runtime.compiled import check_names
 from ermea.runtime.errors import ConvergenceWarning, TooLargeError, warn
 from ermea.runtime.generator import Generator
 from ermea.runtime.growth import Run
-from ermea.runtime.horizon import horizon_limit
+from ermea.runtime.horizon import horizon_extent
 from ermea.runtime.problem import Problem
 from ermea.runtime.steady import Solution, find_steady_state
 from ermea.runtime.system import Array, System
@@ -33,7 +33,7 @@ def converged(run: Run, response: Response, name: str) -> Array:
         return value
     while not problem.holds_every_state(solution.generator.space.counts):
         try:
-            threshold = min(horizon_limit(problem, threshold)[0], problem.virtual_threshold)
+            threshold = min(horizon_extent(problem, threshold).limit, problem.virtual_threshold)
             counts, previous = problem.kept_states(threshold), value
             with problem.threads(counts):
                 solution = find_steady_state(problem.generator(counts), _TIGHT)

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 # Smaller matrix products cost more in calls than they save in arithmetic.
 _TILE = 24
 
+NO_COHERENCES = -1.0
+"""A gap that puts every state in a cluster of its own, degenerate or not."""
+
 
 def cluster_edges(energies: Array, gap: float) -> Array:
     """Where clusters start, and the last one ends: a step in energy above `gap` starts one."""

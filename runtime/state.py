@@ -14,7 +14,7 @@ from ermea.runtime.growth import Run, Step
 from ermea.runtime.observables import channel_currents, expectation, lead_currents, state_measures
 from ermea.runtime.quality import Quality
 from ermea.runtime.response import converged, derivative, noise
-from ermea.runtime.space import Space
+from ermea.runtime.space import NO_COHERENCES, Space
 from ermea.runtime.spectrum import Sector
 from ermea.runtime.superoperator import Superoperator
 from ermea.runtime.system import Array
@@ -126,7 +126,7 @@ class SteadyState:
         """Every computed state, kept or not."""
         landscape = self._problem.landscape
         counts = {s: len(landscape.spectrum.energies(s)) for s in landscape.all_states}
-        space = Space(landscape, {s: count for s, count in counts.items() if count}, gap=-1.0)
+        space = Space(landscape, {s: count for s, count in counts.items() if count}, NO_COHERENCES)
         populations = np.zeros(space.state_count)
         for sector, block in self._space.blocks.items():
             start = space.blocks[sector].states.start

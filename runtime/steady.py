@@ -117,13 +117,22 @@ def find_steady_state(
             if space.size > _LAST_RESORT:
                 raise
         else:
-            if error <= max(10 * tolerance, 1e-9) or space.size > _LAST_RESORT:
+            error += _rounding_error(generator, solver, x)
+            if error <= max(10 * tolerance, 1e-11) or space.size > _LAST_RESORT:
                 return Solution(generator, solver, x, error)
-        solver = DirectSolver(generator, likely=likely, limit=_LAST_RESORT)
+        solver = DirectSolver(generator, likely=likely, exact=True)
     x = solver.steady_state()
     if not np.isfinite(x).all():
         raise ConvergenceError("the generator is singular beyond what rounding lets us resolve")
     return Solution(generator, solver, x, 1e-7 if solver.has_dark_states else 0.0)
+
+
+def _rounding_error(generator: Generator, solver: DirectSolver, x: Array) -> float:
+    """Rounding in K x acts like a faint source, which a long-lived set of states magnifies."""
+    source = np.zeros(len(x))
+    diagonal = generator.space.diagonal
+    source[diagonal] = 4 * np.finfo(float).eps * np.abs(generator.decay * x[diagonal])
+    return Yardstick(generator, x).measure(solver.solve_traceless(source))
 
 
 def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
@@ -143,7 +152,7 @@ def _newton(
         weights = yardstick.weights() + 1e-3 * np.abs(generator.leak) / max(
             abs(loss), 1e-6 * yardstick.scale.max()
         )
-        guess = solver.solve_traceless(-generator.apply(x) - loss * x)
+        guess = solver.solve_traceless(-generator.residual(x) - loss * x)
         previous, error = error, yardstick.measure(guess)
         if error > 0.5 * previous or max(error, np.linalg.norm(weights * guess)) <= tolerance:
             return x + guess, error

@@ -1,0 +1,64 @@
+"""Compare `state.error` with the true error on random models. Run it to print the statistics."""
+
+import sys
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from models import model_of
+from random_models import FAMILIES, random_model
+
+import ermea
+
+EQUATIONS = ("crb", "perlind", "k1", "davies", "k0", "k2")
+
+
+class Trial(NamedTuple):
+    seed: int
+    family: str
+    states: int
+    rtol: float
+    estimate: float
+    error: float
+    truncated: bool
+
+
+def true_error(state, full):
+    """The largest relative error of a current, of N, and of the populations in the 1-norm."""
+    exact = np.array(list(full.current.values()))
+    # A lead that is alone on its modes carries no current, so it is sized by the others.
+    scale = np.maximum(np.abs(exact), 1e-3 * np.abs(exact).max())
+    currents = np.abs(np.array(list(state.current.values())) - exact) / scale
+    populations = np.abs(state.levels.population - full.levels.population).sum()
+    return max(currents.max(), populations, abs(state.particles / full.particles - 1))
+
+
+def trial(seed):
+    rng = np.random.default_rng(10_000 + seed)
+    family = FAMILIES[seed % len(FAMILIES)]
+    # The larger models have more states than the error estimate looks at.
+    modes, spinful = [(6, False), (6, True), (8, True), (9, False), (10, True)][seed % 5]
+    window = None if modes == 6 and rng.integers(2) else 0.01
+    model, equation = model_of(random_model(seed, modes, family, spinful)), rng.choice(EQUATIONS)
+    rtol = 10 ** rng.uniform(-7, -2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ermea.ErmeaWarning)
+        state = ermea.solve(model, str(equation), window=window, rtol=rtol)
+        full = ermea.solve(model, str(equation), window=window, threshold=np.inf)
+    error = max(true_error(state, full) - full.error, 0.0)
+    return Trial(seed, family, 2**modes, rtol, state.error, error, state.dimension < full.dimension)
+
+
+def summary(trials):
+    ratios = np.array([t.estimate / t.error for t in trials if t.truncated and t.error > 1e-12])
+    low, median, high = np.percentile(ratios, [5, 50, 95])
+    return (
+        f"{len(trials)} models, {sum(t.truncated for t in trials)} truncated; the error is within "
+        f"the estimate in {sum(t.error <= t.estimate for t in trials)}, and at most "
+        f"{max(t.error / t.estimate for t in trials):.2f} times it. Over the {len(ratios)} with an "
+        f"error above 1e-12, estimate/error is {median:.2f} (5% {low:.2f}, 95% {high:.2f})."
+    )
+
+
+if __name__ == "__main__":
+    print(summary([trial(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 320)]))

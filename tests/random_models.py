@@ -1,0 +1,83 @@
+"""Seeded random models, in the layout of data/cases.json."""
+
+from itertools import combinations
+
+import numpy as np
+
+FAMILIES = (
+    "generic",
+    "blockade",
+    "dark",
+    "shelved",
+    "unequal temperatures",
+    "three leads",
+    "high bias",
+    "degenerate",
+)
+
+
+def _entry(value):
+    return [float(np.real(value)), float(np.imag(value))]
+
+
+def random_model(seed, modes, family="generic", spinful=False):
+    rng = np.random.default_rng(seed)
+    sites = modes // 2 if spinful else modes
+    hopping = rng.normal(size=(sites, sites)) + 1j * rng.integers(2) * rng.normal(size=(sites,) * 2)
+    hopping = 0.2 * (hopping + hopping.conj().T) + np.diag(rng.uniform(-1.5, 1.5, sites))
+    repulsion = rng.uniform(0.1, 0.8, (sites, sites))
+    repulsion = (repulsion + repulsion.T) / 2 + np.eye(sites)
+    bias, betas = rng.uniform(0.3, 2.0), [rng.uniform(8, 30)] * 3
+    couplings = [0.05 * rng.normal(size=sites) for _ in range(3)]
+
+    if family == "blockade":
+        bias, betas, repulsion = rng.uniform(0.02, 0.2), [rng.uniform(30, 100)] * 3, 2 * repulsion
+    elif family in ("dark", "degenerate"):
+        # A ring has pairs of degenerate orbitals; one contact sees only one of each pair.
+        ring = np.roll(np.eye(sites), 1, axis=0)
+        hopping = -rng.uniform(0.3, 0.8) * (ring + ring.T) + rng.uniform(-0.5, 0.5) * np.eye(sites)
+        repulsion = rng.uniform(0.3, 0.8) * (ring + ring.T) + 1.5 * np.eye(sites)
+        couplings = [0.08 * np.eye(sites)[k] + 0.004 * rng.normal(size=sites) for k in (0, 1, 2)]
+        if family == "dark":
+            hopping = hopping + np.diag(10 ** rng.uniform(-5, -2) * rng.normal(size=sites))
+    elif family == "shelved":
+        hopping[-1], hopping[:, -1] = 0, 0
+        hopping[-1, -1] = rng.uniform(2.5, 4) + repulsion.sum() / sites / 2
+        couplings[0][-1] = couplings[1][-1] = 0
+        couplings[2] = 10 ** rng.uniform(-7, -4) * np.eye(sites)[-1]
+    elif family == "unequal temperatures":
+        betas = [rng.uniform(2, 6), rng.uniform(20, 60), 10.0]
+    elif family == "high bias":
+        bias = rng.uniform(2.5, 5)
+    hopping = hopping - np.eye(sites) * repulsion.sum() / sites * (1 if spinful else 0.5) * 0.8
+
+    potentials = [bias / 2, -bias / 2, rng.uniform(-bias, bias)]
+    if family == "shelved":
+        potentials[2] = rng.uniform(4, 8)
+    band = [{"kind": "chain", "hopping": 8.0}, {"kind": "flat", "half_width": 30.0, "density": 0.1}]
+    spins = [0, sites] if spinful else [0]
+    return {
+        "modes": sites * len(spins),
+        "one_body": [
+            [s + i, s + j, _entry(hopping[i, j])]
+            for s in spins
+            for i, j in np.ndindex(sites, sites)
+            if hopping[i, j]
+        ],
+        "two_body": [
+            [i, j, j, i, float(repulsion[i % sites, j % sites])]
+            for i, j in combinations(range(sites * len(spins)), 2)
+        ],
+        "leads": [
+            {
+                "name": "LRT"[k],
+                "mu": potentials[k],
+                "beta": betas[k],
+                "band": band[seed % 2],
+                "channels": [
+                    [[s + i, float(v)] for i, v in enumerate(couplings[k]) if v] for s in spins
+                ],
+            }
+            for k in range(3 if family in ("shelved", "three leads") else 2)
+        ],
+    }
