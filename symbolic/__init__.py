@@ -1,6 +1,7 @@
 """Fermion algebra, master equations and proofs about them, in sympy alone."""
 
 from ermea.symbolic.charges import conserved_groups
+from ermea.symbolic.derivation import born_markov
 from ermea.symbolic.fermions import c, n, normal_order
 from ermea.symbolic.hamiltonian import Hamiltonian, channel_amplitudes
 from ermea.symbolic.language import (
@@ -30,6 +31,7 @@ __all__ = [
     "Report",
     "Variant",
     "Verdict",
+    "born_markov",
     "c",
     "channel_amplitudes",
     "cluster_mean",

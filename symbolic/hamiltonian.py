@@ -177,7 +177,7 @@ def _checked(terms: dict[Term, Any]) -> dict[Term, Any]:
     """The terms of a valid Hamiltonian, with Hermitian partners rid of their rounding errors."""
     numbers = {term: _finite_number(term, value) for term, value in terms.items()}
     noise = _ROUNDING * max((abs(x) for term, x in numbers.items() if x and any(term)), default=0)
-    real = _real_stand_ins(terms[term] for term, number in numbers.items() if number is None)
+    real = real_stand_ins(terms[term] for term, number in numbers.items() if number is None)
     checked = {}
     for term, value in terms.items():
         partner = adjoint_term(term)
@@ -216,7 +216,7 @@ def _hermiticity_fault(term: Term, terms: Mapping[Term, Any]) -> str:
     return f"the Hamiltonian is not Hermitian: the term {_text(term, terms[term])} {fault}"
 
 
-def _real_stand_ins(values: Iterable[Any]) -> dict[Any, Any]:
+def real_stand_ins(values: Iterable[Any]) -> dict[Any, Any]:
     everything = sympy.Tuple(*values)
     marks = everything.atoms(sympy.conjugate, sympy.re, sympy.im, sympy.arg)
     conjugated = {mark.args[0] for mark in marks}

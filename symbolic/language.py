@@ -54,6 +54,7 @@ class BathFunction(sympy.Function):  # type: ignore[misc]
 
     nargs = 1
     is_real = True
+    is_number = False
     letter = ""
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:

@@ -8,13 +8,20 @@ from typing import Any, NamedTuple
 import sympy
 
 from ermea.symbolic.language import FREQUENCIES, L, as_expression, filtered, nu, sigma, w, w1, w2
-from ermea.symbolic.scalars import NOT_FINITE, as_real, exact, is_plain, restrict
+from ermea.symbolic.scalars import (
+    NOT_FINITE,
+    as_real,
+    exact,
+    is_plain,
+    resolve_conjugates,
+    restrict,
+)
 
 SECULAR = sympy.KroneckerDelta(w1, w2)
 _L_DAGGER = sympy.adjoint(L)
 
 # For each product, the energies of the states before, between and after its operators.
-_ENERGIES = {
+ENERGIES = {
     (L, sigma, _L_DAGGER): (0, w1, w1 - nu, w1 - nu - w2),
     (_L_DAGGER, L, sigma): (w2, 0, w1, w1 - nu),
     (sigma, _L_DAGGER, L): (w2 + nu, w2, 0, w1),
@@ -66,7 +73,7 @@ def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2
     symbols = sorted(scalar.free_symbols, key=str)
     if not scalar.is_commutative or not all(symbol.is_commutative for symbol in symbols):
         raise ValueError(f"{role} must be a scalar, and {scalar} holds an operator")
-    bounds = {limits: sympy.S.One for limits in scalar.atoms(sympy.Integral, sympy.Sum)}
+    bounds = dict.fromkeys(scalar.atoms(sympy.Integral, sympy.Sum), sympy.S.One)
     if scalar.xreplace(bounds).has(*NOT_FINITE):
         raise ValueError(f"{role} is NaN or infinite: {scalar}")
     for symbol in symbols:
@@ -78,7 +85,8 @@ def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2
                 f"{role} {scalar} has a symbol of its own named {symbol}: import that frequency "
                 "from ermea.symbolic, or rename the parameter"
             )
-    return exact(scalar).xreplace({x: as_real(x) for x in symbols if is_plain(x)})
+    real = {symbol: as_real(symbol) for symbol in symbols if is_plain(symbol)}
+    return resolve_conjugates(exact(scalar).xreplace(real))
 
 
 def tidy(coefficient: Any) -> Any:
@@ -107,12 +115,12 @@ class _Product(NamedTuple):
 
 def reduce_expression(expression: Any) -> NormalForm:
     """The normal form of an operator expression in `L`, `sigma` and `filtered`."""
-    coefficients = dict.fromkeys(_ENERGIES, sympy.S.Zero)
+    coefficients = dict.fromkeys(ENERGIES, sympy.S.Zero)
     for term in sympy.Add.make_args(expression) if expression != 0 else ():
         for factor, operators, filters in _products(term):
-            if operators not in _ENERGIES:
+            if operators not in ENERGIES:
                 raise ValueError(_unsupported(term, operators))
-            energies = _ENERGIES[operators]
+            energies = ENERGIES[operators]
             values = (g.xreplace({w: energies[j] - energies[i]}) for g, i, j in filters)
             coefficients[operators] += factor * sympy.Mul(*values)
     return NormalForm(*coefficients.values())
@@ -121,7 +129,7 @@ def reduce_expression(expression: Any) -> NormalForm:
 def _unsupported(term: Any, operators: tuple[Any, ...]) -> str:
     product = "*".join("Dagger(L)" if x == _L_DAGGER else str(x) for x in operators) or "a scalar"
     reverse = tuple({L: _L_DAGGER, _L_DAGGER: L}.get(x, x) for x in operators)
-    hint = " The sum over both directions of a jump is implied." if reverse in _ENERGIES else ""
+    hint = " The sum over both directions of a jump is implied." if reverse in ENERGIES else ""
     return (
         f"unsupported term {term}: it holds {product}, and a variant is a sum of "
         f"L*sigma*Dagger(L), Dagger(L)*L*sigma and sigma*Dagger(L)*L, filtered in any way.{hint}"

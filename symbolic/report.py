@@ -6,6 +6,7 @@ from functools import cached_property
 
 from ermea.symbolic.display import latex_rows, latex_text
 from ermea.symbolic.normal_form import NormalForm
+from ermea.symbolic.positivity import prove_complete_positivity
 from ermea.symbolic.proofs import prove_gibbs, prove_hermiticity, prove_trace
 from ermea.symbolic.verdict import Verdict
 
@@ -30,8 +31,6 @@ class Report:
 
     @cached_property
     def complete_positivity(self) -> Verdict:
-        from ermea.symbolic.positivity import prove_complete_positivity
-
         return prove_complete_positivity(self._form, self.hermiticity)
 
     @cached_property

@@ -38,6 +38,20 @@ def as_real(symbol: Any) -> Any:
     return sympy.Symbol(symbol.name, **{**symbol.assumptions0, "real": True})
 
 
+def resolve_conjugates(expression: Any) -> Any:
+    """Conjugate logarithms and powers of rates, which sympy leaves since a rate may be 0."""
+
+    def resolve(argument: Any) -> Any:
+        if argument.is_Pow or isinstance(argument, sympy.log):
+            base = argument.args[0]
+            calls = (x for x in base.atoms(sympy.Function) if x.is_nonnegative)
+            if base.xreplace({x: sympy.Dummy(positive=True) for x in calls}).is_nonnegative:
+                return base ** sympy.conjugate(argument.exp) if argument.is_Pow else argument
+        return sympy.conjugate(argument)
+
+    return expression.replace(sympy.conjugate, resolve)
+
+
 def restrict(expression: Any, symbol: Any, value: Any) -> Any:
     """The expression at symbol = value. Where that is 0/0, its limit by l'Hôpital's rule."""
     result = expression.xreplace({symbol: value})

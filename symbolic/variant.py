@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import sympy
 
 from ermea.symbolic.display import latex, latex_rows, latex_text
+from ermea.symbolic.explicit import dissipator_matrix
 from ermea.symbolic.language import as_expression, nu, shift, w1, w2
 from ermea.symbolic.normal_form import NormalForm, as_coefficient, reduce_expression, tidy
+from ermea.symbolic.operator_form import operator_form
 from ermea.symbolic.proofs import prove_equal
 from ermea.symbolic.report import Report
+from ermea.symbolic.scalars import restrict
 from ermea.symbolic.verdict import Verdict
 
 
@@ -123,6 +127,34 @@ class Variant:
         form = self._form.map(lambda x: x.replace(shift, lambda _: sympy.S.Zero))
         return Variant(f"{self._name} without Lamb shift", form)
 
+    def canonical_form(self) -> CanonicalForm:
+        """Γ and H_LS, such that `Variant.canonical(name, *form)` equals this variant."""
+        for claim in ("trace", "hermiticity"):
+            verdict = getattr(self._report, claim)
+            if not verdict:
+                raise ValueError(f"{self._name!r} has no canonical form: {claim} is {verdict}")
+        form = self._form.map(lambda x: restrict(x, nu, sympy.S.Zero))
+        if not prove_equal(form, self._form):
+            raise ValueError(
+                f"{self._name!r} has no canonical form with scalars gamma(w1, w2) and "
+                "lamb_shift(w1, w2), since it depends on the frequency nu of sigma. For an "
+                "explicit system, use ermea.symbolic.matrices.canonical_form(variant.matrix(...))"
+            )
+        lamb_shift = sympy.I * (form.left - form.right) / 2
+        return CanonicalForm(form.jump, sympy.expand_mul(lamb_shift))
+
+    def operator_form(self) -> Any:
+        """The normal form as an expression in `L`, `sigma` and `filtered`, if it factorises."""
+        return operator_form(self._form)
+
+    def matrix(self, energies: Sequence[Any], jump: Any) -> Any:
+        """The dissipator of an explicit system, as a sympy matrix on stacked columns.
+
+        `jump` is the matrix of `L` between states with these energies. Energies are equal only
+        if they are equal for all values of their symbols, and each level is a cluster.
+        """
+        return dissipator_matrix(self._form, energies, jump)
+
     def __add__(self, other: Variant) -> Variant:
         if not isinstance(other, Variant):
             return NotImplemented
@@ -152,7 +184,7 @@ class Variant:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> Variant:
-        return self * (1 / as_coefficient(divisor, "a variant's divisor"))
+        return self.__mul__(1 / as_coefficient(divisor, "a variant's divisor"))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Variant) and (self._name, self._form) == (other._name, other._form)

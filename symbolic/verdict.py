@@ -11,7 +11,14 @@ from sympy.core.function import AppliedUndef
 
 from ermea.symbolic.display import latex, latex_text
 from ermea.symbolic.language import BathFunction, cluster_mean, nu, w1, w2
-from ermea.symbolic.scalars import NOT_FINITE, exact, is_unknown_call, restrict, sample_points
+from ermea.symbolic.scalars import (
+    NOT_FINITE,
+    exact,
+    is_unknown_call,
+    resolve_conjugates,
+    restrict,
+    sample_points,
+)
 
 _SAMPLES = 12
 _LONGEST_SIMPLIFIED = 400
@@ -73,7 +80,7 @@ def prove_zero(expression: Any) -> Verdict:
     Only rewriting to 0 proves it. Sample values can refute it, and nothing more.
     """
     outcome = Verdict("proved")
-    for case, conditions in _cases(exact(expression), {}):
+    for case, conditions in _cases(resolve_conjugates(exact(expression)), {}):
         residual = sympy.expand(case)
         if residual == 0:
             continue
@@ -124,7 +131,7 @@ def _rewrites_to_zero(residual: Any) -> bool:
     # Symbols carry the assumptions of the functions, and sympy simplifies them better.
     if not residual.has(sympy.Derivative, sympy.Integral, sympy.Sum):
         calls = sympy.ordered(residual.atoms(BathFunction, AppliedUndef, cluster_mean))
-        residual = residual.xreplace({call: stand_in(call) for call in calls})
+        residual = residual.xreplace({call: _stand_in(call) for call in calls})
     exponential = residual.replace(sympy.sinc, lambda x: sympy.sin(x) / x).rewrite(
         [sympy.sin, sympy.cos, sympy.tan, sympy.sinh, sympy.cosh, sympy.tanh], sympy.exp
     )
@@ -136,10 +143,10 @@ def _rewrites_to_zero(residual: Any) -> bool:
     if sympy.simplify(residual) == 0:
         return True
     kinks = (sympy.Abs, sympy.Min, sympy.Max, sympy.sign, sympy.Heaviside)
-    return residual.has(*kinks) and sympy.simplify(residual.rewrite(sympy.Piecewise)) == 0
+    return bool(residual.has(*kinks) and sympy.simplify(residual.rewrite(sympy.Piecewise)) == 0)
 
 
-def stand_in(expression: Any) -> Any:
+def _stand_in(expression: Any) -> Any:
     """A new symbol that is real, and of a definite sign, if the expression is."""
     facts = ("real", "nonnegative", "positive")
     return sympy.Dummy(**{fact: True for fact in facts if getattr(expression, f"is_{fact}")})
