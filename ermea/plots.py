@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
-from matplotlib.ticker import MaxNLocator
 
 from ermea.runtime.system import Array
 
@@ -137,16 +136,18 @@ def spectrum(state: SteadyState, *, span: float | None = None, ax: Axes | None =
     if state.threshold <= costs.min() + span < np.inf:
         ax.axhline(state.threshold, **_THRESHOLD_LINE)
     labels = [", ".join(map(str, column[1:])) for column in columns]
-    ax.set_xticks(range(len(labels)), labels, rotation=90 if len(labels) > 10 else 0)
+    ax.set_xticks(range(len(labels)), labels)
+    if len(labels) > 10:
+        ax.tick_params("x", labelrotation=90, labelsize="x-small")
     ax.set(xlabel="sector (conserved particle numbers)", ylabel=_COST)
-    ax.legend()
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 
 
 def convergence(state: SteadyState, *, ax: Axes | None = None) -> Axes:
     """The estimated error and ν_c at each step of the threshold, against the number of unknowns.
 
-    A value that is exactly zero or infinite has no place on the logarithmic axis, and is left out.
+    A value that is zero, infinite or was not estimated is left out.
     """
     ax = _axes(ax)
     dimensions = [step.dimension for step in state.history]
@@ -155,9 +156,6 @@ def convergence(state: SteadyState, *, ax: Axes | None = None) -> Axes:
         ax.plot(dimensions, np.where(values > 0, values, np.nan), marker="o", label=label)
     if any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
         ax.set(xscale="log", yscale="log")
-    else:
-        ax.text(0.5, 0.5, "nothing was truncated", ha="center", transform=ax.transAxes)
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("number of unknowns")
     ax.legend()
     return ax
@@ -181,6 +179,7 @@ def populations(state: SteadyState, *, ax: Axes | None = None) -> Axes:
     if np.isfinite(state.threshold):
         ax.axvline(state.threshold, **_THRESHOLD_LINE)
     ax.set(xlabel=_COST, ylabel="population", yscale="log")
+    ax.locator_params("x", nbins=6)
     ax.legend()
     return ax
 

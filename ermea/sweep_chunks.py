@@ -16,20 +16,21 @@ from ermea.sweep_plan import Plan
 from ermea.sweep_table import Chunk, row_width
 
 _SECONDS_PER_CHUNK = 1.0
-_GROWTH = 16
-_LARGEST_CHUNK = 65536
+_SHORT_CHUNK, _LONG_CHUNK = 16, 65536
 _SECONDS_PER_BATCHED_POINT = 1e-3
 _DEATHS_PER_POINT = 2
 _FATAL_POINT = "RuntimeError: the worker process died twice at this point, perhaps out of memory"
 
 
-def next_size(size: int, seconds: float) -> int:
-    """The size of the next chunk, after one of `size` points took `seconds`."""
-    per_point = max(seconds / size, 1e-9)
+def next_size(solved: int, seconds: float) -> int:
+    """The size of the next chunk, after one took `seconds`. Failed points say nothing of cost."""
+    per_point = max(seconds / max(solved, 1), 1e-9)
     # Points that are solved one by one gain nothing from a long chunk, and their cost can rise
     # steeply along an axis.
-    limit = _GROWTH * size if per_point < _SECONDS_PER_BATCHED_POINT else _GROWTH
-    return max(1, min(int(_SECONDS_PER_CHUNK / per_point), limit, _LARGEST_CHUNK))
+    batched = solved > 1 and per_point < _SECONDS_PER_BATCHED_POINT
+    return max(
+        1, min(int(_SECONDS_PER_CHUNK / per_point), _LONG_CHUNK if batched else _SHORT_CHUNK)
+    )
 
 
 def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chunk]:
@@ -52,8 +53,9 @@ def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chu
         for future in wait(running, _SECONDS_PER_CHUNK, FIRST_COMPLETED).done:
             indices, solved = running.pop(future), executor.result(future)
             if solved is not None:
-                size = next_size(indices.size, solved.seconds)
-                yield Chunk.from_columns(indices, solved.columns, len(plan.leads))
+                chunk = Chunk.from_columns(indices, solved.columns, len(plan.leads))
+                size = next_size(chunk.failure.count(""), solved.seconds)
+                yield chunk
             elif indices.size > 1:
                 again.extend(np.array_split(indices, 2))
             else:

@@ -19,6 +19,7 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_CLUSTER_GONE = "the Dask cluster has gone, or has cancelled the sweep"
 
 
 class Executor(Protocol):
@@ -141,6 +142,8 @@ class Cluster:
         self._packed = client.submit(bytes, packed, pure=False)
 
     def capacity(self) -> int:
+        if self._client.status != "running":
+            raise ConnectionError(_CLUSTER_GONE)
         # One chunk runs on each worker, and one waits, which also lets an adaptive cluster grow.
         return 2 * max(1, len(self._client.nthreads()))
 
@@ -156,7 +159,8 @@ class Cluster:
         except KilledWorker:
             return None
         except CancelledError:
-            raise ConnectionError("the Dask cluster has gone, or cancelled the sweep") from None
+            raise ConnectionError(_CLUSTER_GONE) from None
 
     def close(self) -> None:
-        self._pool.shutdown(wait=False)
+        if self._client.status == "running":
+            self._pool.shutdown(wait=False)

@@ -153,10 +153,10 @@ def write_csv(
     A file with other content is replaced only with `overwrite=True`.
     """
     target = output_path(path)
-    sizes = {name: size for name, size in dataset.sizes.items() if name != "lead"}
-    columns: list[tuple[str, Any]] = [
-        (str(k), dataset[k].variable) for k in dataset.coords if k != "lead"
-    ]
+    order = (name for array in dataset.data_vars.values() for name in array.dims)
+    sizes = {name: dataset.sizes[name] for name in order if name != "lead"}
+    fixed = sorted(map(str, dataset.coords.keys() - {*sizes, "lead"}))
+    columns: list[tuple[str, Any]] = [(str(k), dataset[k].variable) for k in (*sizes, *fixed)]
     for name, array in dataset.data_vars.items():
         if "lead" in array.dims:
             for k, lead in enumerate(array["lead"].values):

@@ -19,7 +19,7 @@ from tqdm import tqdm
 from ermea.runtime import errors
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
-from ermea.runtime.solver import check_parameters, named, warn
+from ermea.runtime.solver import check_parameters, named
 from ermea.solving import kernel_of
 from ermea.sweep_chunks import solve_chunks
 from ermea.sweep_executors import Cluster, Executor, InProcess, LocalProcesses
@@ -87,7 +87,7 @@ def sweep(
             dataset = table.to_dataset()
             if file:
                 file.finish(dataset)
-    warn(_remarks(dataset, plan.grid))
+    errors.warn(_remarks(dataset, plan.grid))
     return dataset
 
 

@@ -36,13 +36,13 @@ class Tripwire(ermea.Model):
     The file `biases` there lists every V that was asked for.
     """
 
-    def __init__(self, folder):
-        model = level()
+    def __init__(self, folder, model=None):
+        model = model or level()
         super().__init__(model.hamiltonian, model.leads)
         self.folder = Path(folder)
 
     def __reduce__(self):
-        return Tripwire, (self.folder,)
+        return Tripwire, (self.folder, ermea.Model(self.hamiltonian, self.leads))
 
     def bind(self, params):
         biases = np.ravel(params["V"]).tolist()

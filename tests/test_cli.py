@@ -137,7 +137,7 @@ def test_ctrl_c_says_how_to_resume_and_plot_shows_what_is_there(capsys):
         with suppress(FileNotFoundError):
             return ermea.load("dot.nc", partial=True)
 
-    write_model(coupling="{ start = 0.01, stop = 0.02, points = 20000 }")
+    write_model(bias=1, coupling="{ start = 0.01, stop = 0.02, points = 50000 }")
     with subprocess.Popen(
         [sys.executable, "-m", "ermea", "run", "dot.toml"],
         stderr=subprocess.PIPE,

@@ -87,6 +87,7 @@ def test_the_spectrum_parts_the_levels_at_the_threshold(ax, state):
 def test_convergence_shows_each_step(ax, state):
     plots.convergence(state, ax=ax)
     assert list(ax.lines[0].get_xdata()) == [step.dimension for step in state.history]
+    assert ax.lines[0].get_ydata()[-1] == state.history[-1].error
 
 
 def test_populations_add_up_to_one(ax, state):
