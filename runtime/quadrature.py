@@ -72,6 +72,7 @@ def integrate(
     coarse, _ = _gauss(function, fresh)
     # A row a panel: its two halves, their integrals, its error and its rounding.
     kept: list[Array] = []
+    errors = [np.inf] * 3
     for _ in range(_MAX_ROUNDS):
         halves = _halves(fresh)
         fine, noise = (part.reshape(len(fresh), 2, -1) for part in _gauss(function, halves))
@@ -80,9 +81,12 @@ def integrate(
         halves, fine, error, noise = kept
         size = abs(fine).sum(axis=(0, 1)) + noise.sum(axis=0) / rtol + np.finfo(float).tiny
         share = (error / size).max(axis=1)
-        if share.sum() <= rtol or len(share) > _MAX_PANELS:
+        errors.append(share.sum())
+        # Next to a band edge, the rounding of the energy itself sets a floor.
+        stalled = len(share) > _MAX_PANELS / 20 and errors[-4] / 2 < errors[-1] < 1000 * rtol
+        if errors[-1] <= rtol or stalled or len(share) > _MAX_PANELS:
             break
         split = share >= max(rtol / len(share), share.max() / 1000)
         fresh, coarse = halves[split].reshape(-1, 3), fine[split].reshape(-1, len(size))
         kept = [array[~split] for array in kept]
-    return fine.sum(axis=(0, 1)), float(share.sum())
+    return fine.sum(axis=(0, 1)), float(errors[-1])

@@ -16,8 +16,10 @@ from ermea.runtime.text import MEGABYTE, FilePath, line_error, parse_number, quo
 MAX_BYTES = 64 * MEGABYTE
 MAX_ROWS = 1_000_000
 
-_COMMENT = re.compile(r"(?:[#!]|//|^[ \t]*[%@]).*", re.MULTILINE)
-_CONTENT = re.compile(r"[^\s,;|\"=*_-]")
+# A spreadsheet's error value is a broken cell, not a comment.
+_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
+_COMMENT = re.compile(rf"(?:{_HASH}|(?<!\S)!|//|^[ \t]*[%@]).*", re.MULTILINE)
+_CONTENT = re.compile(r"[^\s,;|\"=*_`-]")
 _WORD = re.compile(r"[^\W\d_]{2}|^\D*$")
 _BARE_SPACE = re.compile(r"[^\s,]\s+[^\s,]")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -31,9 +33,12 @@ class Table(NamedTuple):
 
 
 def _is_heading(line: str) -> bool:
-    """Whether a line is words. One that starts with a number is data, if perhaps mistyped."""
-    first = next(field for field in re.split(r"[\s,;|\"]+", line) if field)
-    return parse_number(first) is None and bool(_WORD.search(line))
+    """Whether a line is words. A row of data with one broken cell must not pass for that."""
+    numeric = [parse_number(field) is not None for field in re.findall(r'[^\s,;|"]+', line)]
+    setting = "=" in line or ":" in line
+    if numeric[0] or (2 * sum(numeric) >= len(numeric) and not setting):
+        return False
+    return bool(_WORD.search(line))
 
 
 def _separator(line: str) -> str:
@@ -102,8 +107,8 @@ def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> Table:
     for line, field in fields:
         value = parse_number(field.replace(",", "."))
         if value is None or not cmath.isfinite(value):
-            problem = f"{quoted(field)} is not a finite number" if field else "a value is missing"
-            raise line_error(path, line, f"{problem} (a remark must start with #)")
+            problem = f"{quoted(field)} is not a finite number (a remark must start with #)"
+            raise line_error(path, line, problem if field else "a value is missing")
         values.append(value)
     for line, row in zip(numbers, rows, strict=True):
         if len(row) != len(rows[0]):

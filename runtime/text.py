@@ -83,7 +83,9 @@ def parse_number(text: str) -> float | complex | None:
         return float(_FORTRAN_EXPONENT.sub("e", text))
     except ValueError:
         pass
+    # Without its unit, complex() would take a spreadsheet's negative "(1.5)" for 1.5.
+    text, imaginary = re.subn(r"(?<=[\d.])[ij](?=\)?$)", "j", text)
     try:
-        return complex(re.sub(r"(?<=[\d.])i(?=\)?$)", "j", text)) if len(text) > 1 else None
+        return complex(text) if imaginary else None
     except ValueError:
         return None

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sympy
+from fermions import jordan_wigner, polynomial
 
 import ermea
 from ermea.fcidump import read_fcidump
 from ermea.symbolic import Hamiltonian, c, n
-from fermions import jordan_wigner, polynomial
 
 DATA = Path(__file__).parent / "data" / "fcidump"
 ENERGIES = json.loads((DATA / "energies.json").read_text())

@@ -8,6 +8,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+import ermea
 from ermea.runtime import table
 from ermea.runtime.bands import Chain, Flat, Tabulated
 from ermea.runtime.bath import Bath
@@ -76,6 +77,18 @@ def test_fine_table_of_the_chain_is_the_chain():
     np.testing.assert_allclose(ours.shift(w), chain.shift(w), rtol=0, atol=1e-8)
 
 
+def test_table_of_the_chain_gives_the_chain_currents():
+    energy = np.linspace(-12, 12, 4001)
+    band = Tabulated(energy, Chain(6).dos(energy))
+    chain = ermea.examples.three_sites()
+    leads = [dataclasses.replace(lead, band=band) for lead in chain.leads]
+    ours, theirs = (
+        ermea.solve(model, "crb", params={"V": 2.0}).current
+        for model in (ermea.Model(chain.hamiltonian, leads), chain)
+    )
+    assert ours == pytest.approx(theirs, rel=1e-6, abs=0)
+
+
 def test_a_table_is_a_value():
     energy = np.array([0.0, 1, 1, 2])
     band = Tabulated(energy, [0, 1, 1, 0.5])
@@ -112,6 +125,7 @@ CLEAN = "-1.5 0\n0 0.25\n2 0.125\n"
     "content",
     [
         CLEAN.encode(),
+        f"EF= 0.5\n```\n{CLEAN}```".encode(),
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-be"),
@@ -141,6 +155,10 @@ def test_saved_forms_give_the_clean_table(tmp_path, content):
         (b"0 1\n1 x\n", "line 2: 'x'"),
         (b"0 O.5\n1 1\n2 1\n", "line 1: 'O.5'"),
         (b"\x961.5 0\n1 1\n2 1\n", "line 1"),
+        (b"E,rho\n#N/A,0\n1,1\n2,1\n", "line 2: '#N/A'"),
+        (b"about -1.5\t0\n1\t1\n2\t1\n", "line 1: 'about'"),
+        (b"#DIV/0!,0\n1,1\n2,1\n", "line 1: '#DIV/0!'"),
+        (b"(1.5) 0\n2 1\n", "line 1"),
         (b"0 1\n\n1 nan\n", "line 3: 'nan'"),
         (b"0 1\n1\n", "line 2: 1 columns"),
         (b"0 1\n1 1\nspin down\n0 1\n", "line 3"),
