@@ -59,7 +59,8 @@ def naphthalene() -> Model:
 
 def _zigzag(sites: int) -> Array:
     index = np.arange(sites)
-    return _BOND * np.column_stack([index * math.sqrt(3) / 2, index % 2 / 2])
+    positions: Array = _BOND * np.column_stack([index * math.sqrt(3) / 2, index % 2 / 2])
+    return positions
 
 
 def _molecule(positions: Array, contacts: tuple[int, int], gate: float) -> Model:

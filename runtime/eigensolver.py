@@ -14,13 +14,14 @@ import numpy as np
 
 from ermea.runtime.eigenstates import eigenpairs
 from ermea.runtime.errors import ConvergenceError
-from ermea.runtime.lanczos import (
-    Survey,
+from ermea.runtime.lanczos import Survey, nothing_below
+from ermea.runtime.subspace import (
+    in_chunks,
     inner,
-    nothing_below,
     orthonormalise,
     project_out,
     random_vectors,
+    rescaled,
 )
 from ermea.runtime.system import Array
 
@@ -37,11 +38,10 @@ _MAX_DEGREE = 100
 _MAX_RESTARTS = 4
 _QUICK_PROOF_STEPS = 200
 _PROOF_STEPS = 20_000
-_CHUNK = 48
 
 
 class LowStates(NamedTuple):
-    """Converged eigenpairs. Every other eigenvalue is above `floor`.
+    """Converged eigenpairs, in the order found. Every other eigenvalue is above `floor`.
 
     `spare` holds approximations to the next states, to start from when more are wanted.
     """
@@ -162,7 +162,7 @@ class Eigensolver:
         return energies, block, np.linalg.norm(project_out(known, image), axis=0)
 
     def _cut(self, energies: Array, target: float) -> tuple[int, float]:
-        """The number of Ritz values before the first clear gap above `target`, and a floor in it."""
+        """How many Ritz values precede the first clear gap above `target`, and a floor in it."""
         starts = np.maximum(np.concatenate([[target], energies]), target)
         gaps = energies - starts[:-1]
         spacing = (energies[-1] - energies[0]) / len(energies)
@@ -185,13 +185,12 @@ class Eigensolver:
     def _filter(self, vectors: Array, edge: float, degree: int) -> Array:
         """Apply the Chebyshev polynomial that stays within ±1 from `edge` to the spectrum's top."""
         centre, radius = (self._survey.top + edge) / 2, (self._survey.top - edge) / 2
+        doubled = rescaled(self._matrix, centre, radius / 2)
 
-        def polynomial(current: Array) -> Array:
-            previous, current = current, (self._matrix @ current - centre * current) / radius
+        def polynomial(previous: Array) -> Array:
+            current: Array = doubled @ previous / 2
             for _ in range(degree - 1):
-                image = self._matrix @ current
-                image -= centre * current
-                image *= 2 / radius
+                image = doubled @ current
                 image -= previous
                 previous, current = current, image
             return current
@@ -200,13 +199,3 @@ class Eigensolver:
 
     def _apply(self, vectors: Array) -> Array:
         return in_chunks(self._matrix.__matmul__, vectors)
-
-
-def in_chunks(function: Callable[[Array], Array], vectors: Array) -> Array:
-    """Apply a function to a few columns at a time, so that they stay in the processor's cache."""
-    result = np.empty(vectors.shape, vectors.dtype)
-    step = math.ceil(vectors.shape[1] / math.ceil(vectors.shape[1] / _CHUNK))
-    for start in range(0, vectors.shape[1], step):
-        columns = slice(start, start + step)
-        result[:, columns] = function(np.array(vectors[:, columns], order="C"))
-    return result

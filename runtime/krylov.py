@@ -25,6 +25,7 @@ from ermea.runtime.system import Array, Polynomial
 T = TypeVar("T")
 
 _ADVICE = "Lower the threshold or the bias, raise rtol, or use fewer modes."
+_KEPT_ELEMENTS = 3_000_000
 _RULE_FIELDS = ("stamp", "energies", "matrix", "rough_energies", "rough_matrix")
 
 # A sweep raises the limit in many small steps. Each growth goes further by the lesser of these
@@ -66,6 +67,7 @@ class KrylovSpectrum(Spectrum):
         self._dense_size, self._progress = dense_size, progress
         terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
         self._disk = SpectrumCache(cache, (space.sizes, terms))
+        self._matrices: dict[tuple[Sector, int], Any] = {}
         self._parts = {
             sector: [self._open(sector, parity) for parity in self._parities(sector)]
             for sector in self._shown(self._sectors, "Bounding sectors")
@@ -158,14 +160,20 @@ class KrylovSpectrum(Spectrum):
         return (1, -1) if self.dimension(sector) > 1 else ((-1) ** sector[0],)
 
     def _matrix(self, sector: Sector, parity: int = 0) -> Any:
-        return sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
+        """H in a sector, kept for the next use unless it is large."""
+        if (sector, parity) in self._matrices:
+            return self._matrices[sector, parity]
+        matrix = sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
+        if getattr(matrix, "nnz", math.inf) < _KEPT_ELEMENTS:
+            self._matrices[sector, parity] = matrix
+        return matrix
 
     def _open(self, sector: Sector, parity: int) -> _Part:
         if saved := self._disk.load((sector, parity), Survey._fields + LowStates._fields):
             nodes, counts, margin, energies, vectors, spare, floor = saved.values()
             states = LowStates(energies, vectors, spare, float(floor))
             return _Part(sector, parity, Survey(nodes, counts, float(margin)), states)
-        matrix = self._matrix(sector, parity)
+        matrix = sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
         bounds = survey(matrix, np.random.default_rng([*sector, parity + 1]))
         states = LowStates.none(matrix.shape[0], self._hamiltonian.dtype, bounds.bottom)
         return self._saved(_Part(sector, parity, bounds, states))
@@ -248,6 +256,7 @@ class KrylovSpectrum(Spectrum):
             part.states.vectors.size + part.states.spare.size for part in self._all_parts
         )
         numbers += sum(states.vectors.size for states in self._states.values())
+        numbers += 1.5 * sum(matrix.nnz for matrix in self._matrices.values())
         size = numbers * self._hamiltonian.dtype.itemsize + self._cache_size
         require_memory(size, purpose, _ADVICE)
 

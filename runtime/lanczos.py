@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from ermea.runtime.subspace import project_out, random_vectors
 from ermea.runtime.system import Array
 
 _RISK = 1e-9
@@ -80,48 +81,6 @@ def nothing_below(
         previous, value, last_beta = value, following / beta, beta
         total += value**2
     return False
-
-
-def random_vectors(rng: np.random.Generator, size: int, count: int, dtype: Any) -> Array:
-    if np.issubdtype(dtype, np.complexfloating):
-        return rng.standard_normal((size, 2 * count)).view(complex)
-    return rng.standard_normal((size, count))
-
-
-def inner(left: Array, right: Array) -> Array:
-    """left† right."""
-    product: Array = (left.conj() if np.iscomplexobj(left) else left).T @ right
-    return product
-
-
-def project_out(known: Array, vectors: Array) -> Array:
-    """Remove from `vectors`, in place, their parts along the orthonormal columns of `known`."""
-    if known.shape[1]:
-        if np.iscomplexobj(known):
-            # Conjugating the narrow factor spares a copy of the wide one.
-            vectors -= known @ inner(vectors, known).conj().T
-        else:
-            vectors -= known @ inner(known, vectors)
-    return vectors
-
-
-def orthonormalise(vectors: Array, smallest: float, *others: Array) -> tuple[Array, Array]:
-    """Q and R with vectors = Q R, less the directions with singular values up to `smallest`.
-
-    The vectors are orthogonal to the columns of `others`, and Q is kept so.
-    """
-    squares, rotation = np.linalg.eigh(inner(vectors, vectors))
-    kept = squares > smallest**2
-    lengths, rotation = np.sqrt(squares[kept]), rotation[:, kept]
-    basis, factor = vectors @ (rotation / lengths), (rotation * lengths).conj().T
-    if len(lengths) and lengths[0] < 1e-2 * lengths[-1]:
-        # The Gram matrix squares the condition number, so once more.
-        for other in others:
-            project_out(other, basis)
-        squares, rotation = np.linalg.eigh(inner(basis, basis))
-        lengths, rotation = np.sqrt(squares[squares > 0.01]), rotation[:, squares > 0.01]
-        basis, factor = basis @ (rotation / lengths), (rotation * lengths).conj().T @ factor
-    return basis, factor
 
 
 def _steps(matrix: Any, known: Array, rng: np.random.Generator) -> Iterator[tuple[float, float]]:

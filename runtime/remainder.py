@@ -11,20 +11,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ermea.runtime.eigenbasis import Transitions
-from ermea.runtime.eigensolver import in_chunks
 from ermea.runtime.eigenstates import eigenpairs
-from ermea.runtime.lanczos import inner, orthonormalise, project_out
+from ermea.runtime.subspace import in_chunks, inner, orthonormalise, project_out, rescaled
 from ermea.runtime.system import Array
 
-# Distances below the unknown energies, as fractions of their range, at which the resolvent is
-# tested for convergence, and at which it is kept when the Lanczos matrix is compressed.
-_TEST_DISTANCE = 0.015
-_POLE_DISTANCES = 0.005 * 3.0 ** np.arange(6)
 
-_FINE, _ROUGH = 1e-3, 1e-2
-"""Residuals of the resolvent, for start vectors of unit length. Errors go with their squares."""
+class _Accuracy(NamedTuple):
+    """For start vectors of unit length. Errors go with the squares of the first two numbers."""
 
-_KEPT_PER_RESIDUAL = 0.1
+    residual: float
+    """Of the resolvent at the first pole, where the Lanczos run ends."""
+
+    dropped: float
+    """The largest singular value that compression leaves out."""
+
+    poles: tuple[float, ...]
+    """Distances below the unknown energies, as fractions of their range."""
+
+
+_FINE = _Accuracy(1e-3, 1e-4, (0.012, 0.036, 0.11, 0.33, 1.0))
+_ROUGH = _Accuracy(1e-2, 1e-3, (0.015, 0.06, 0.24))
 _NEGLIGIBLE = 1e-7
 _MAX_STEPS = 80
 
@@ -51,24 +57,24 @@ def pseudo_states(
         return nothing, nothing
     # The rough rule stays clearly behind the fine one, even if the run was cut short.
     fine = len(run.residuals)
-    good = np.array(run.residuals) <= max(_ROUGH, 10 * run.residuals[-1])
+    good = np.array(run.residuals) <= max(_ROUGH.residual, 10 * run.residuals[-1])
     rough = int(good.argmax()) + 1
-    if run.residuals[-1] > _FINE**2:
+    if run.residuals[-1] > _FINE.residual**2:
         rough = max(min(rough, fine - 1), 1)
     rules = []
-    for steps, residual in ((fine, _FINE), (rough, _ROUGH)):
-        nodes, weights = _compress(run, steps, _KEPT_PER_RESIDUAL * residual)
+    for steps, accuracy in ((fine, _FINE), (rough, _ROUGH)):
+        nodes, weights = _compress(run, steps, accuracy)
         rules.append(Transitions(floor + width * np.maximum(nodes, 0), weights))
     return rules[0], rules[1]
 
 
 def _block_lanczos(matrix: Any, known: Array, vectors: Array, floor: float, width: float) -> _Run:
     """Tridiagonalise (H − floor)/width until its resolvent has converged just below 0."""
-    run = _Run([], [], [])
+    run, scaled = _Run([], [], []), rescaled(matrix, floor, width)
     current, coupling = orthonormalise(project_out(known, vectors), _NEGLIGIBLE, known)
     previous, residual, feedback = current[:, :0], coupling, 0.0
     while current.shape[1] and len(run.diagonals) < _MAX_STEPS:
-        image = in_chunks(lambda part: (matrix @ part - floor * part) / width, current)
+        image = in_chunks(scaled.__matmul__, current)
         if previous.shape[1]:
             image -= previous @ coupling.conj().T
         diagonal = inner(current, image)
@@ -78,16 +84,16 @@ def _block_lanczos(matrix: Any, known: Array, vectors: Array, floor: float, widt
         project_out(known, image)
         following, coupling = orthonormalise(image, _NEGLIGIBLE, known, previous, current)
         previous, current = current, following
-        pivot = run.diagonals[-1] + _TEST_DISTANCE * np.eye(len(diagonal)) - feedback
+        pivot = run.diagonals[-1] + _FINE.poles[0] * np.eye(len(diagonal)) - feedback
         step = coupling @ np.linalg.inv(pivot)
         residual, feedback = step @ residual, step @ coupling.conj().T
         run.residuals.append(float(np.linalg.norm(residual, axis=0).max()))
-        if run.residuals[-1] <= _FINE:
+        if run.residuals[-1] <= _FINE.residual:
             break
     return run
 
 
-def _compress(run: _Run, steps: int, smallest: float) -> tuple[Array, Array]:
+def _compress(run: _Run, steps: int, accuracy: _Accuracy) -> tuple[Array, Array]:
     """Ritz pairs of the first `steps` blocks, in the span of X and of resolvents applied to it.
 
     That keeps the sum rule and the first moment, in far fewer rows than the run has.
@@ -96,8 +102,8 @@ def _compress(run: _Run, steps: int, smallest: float) -> tuple[Array, Array]:
     start, size = couplings[0], len(diagonals[0])
     small = diagonals[0].copy()
     if steps > 1:
-        samples = np.hstack([_resolvent(diagonals, couplings, d) for d in _POLE_DISTANCES])
-        basis, _ = orthonormalise(samples[size:], smallest)
+        samples = np.hstack([_resolvent(diagonals, couplings, d) for d in accuracy.poles])
+        basis, _ = orthonormalise(samples[size:], accuracy.dropped)
         blocks = np.split(basis, np.cumsum([len(block) for block in diagonals[1:-1]], dtype=int))
         images = [diagonal @ block for diagonal, block in zip(diagonals[1:], blocks, strict=True)]
         for j, coupling in enumerate(couplings[2:]):

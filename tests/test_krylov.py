@@ -98,11 +98,11 @@ def test_pseudo_states_stand_for_the_unknown_ones(name):
         assert_allclose(matrix[: known.shape[1]], known.conj().T @ image, atol=1e-9)
         assert_allclose(matrix.conj().T @ matrix, image.conj().T @ image, atol=1e-9)
         everything = exact.energies(target), embedded(exact, target, modes).conj().T @ image
-        for edge, tolerance in ((limit - 2, 1e-7), (limit - 0.5, 1e-6)):
-            sums = shift_matrix(energies, matrix, edge)
-            error = abs(sums - shift_matrix(*everything, edge)).max()
+        for distance, tolerance in ((2, 1e-7), (0.5, 1e-6), (0, 1e-3)):
+            sums = shift_matrix(energies, matrix, limit - distance)
+            error = abs(sums - shift_matrix(*everything, limit - distance)).max()
             assert error < tolerance
-            assert error < abs(sums - shift_matrix(*rough, edge)).max() + 1e-8
+            assert error < max(abs(sums - shift_matrix(*rough, limit - distance)).max(), 1e-7)
 
 
 def test_pseudo_states_give_way_to_new_states():
