@@ -83,7 +83,7 @@ def test_table_of_the_chain_gives_the_chain_currents():
     chain = ermea.examples.three_sites()
     leads = [dataclasses.replace(lead, band=band) for lead in chain.leads]
     ours, theirs = (
-        ermea.solve(model, "crb", params={"V": 2.0}).current
+        ermea.solve(model, "perlind", params={"V": 2.0}).current
         for model in (ermea.Model(chain.hamiltonian, leads), chain)
     )
     assert ours == pytest.approx(theirs, rel=1e-6, abs=0)
