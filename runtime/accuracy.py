@@ -38,19 +38,19 @@ class Yardstick:
         entering, leaving = (by_lead(generator, flux) for flux in generator.flux)
         self.functionals = entering - leaving
         self.currents = expect(self.functionals, x)
-        gross = expect(np.abs(entering) + np.abs(leaving), np.abs(x))
+        self.noise = _ROUNDING * expect(np.abs(entering) + np.abs(leaving), np.abs(x))
+        self._gross = gross = expect((entering + leaving)[:, self._diagonal], np.abs(x[self._diagonal]))
         size = np.abs(self.currents)
         scale = np.maximum(size, np.maximum(1e-3 * np.minimum(gross, size.max(0)), 1e-7 * gross))
         self.scale: Array = np.maximum(scale, np.maximum(1e-9 * scale.max(0), 1e-280))
-        self.noise = _ROUNDING * gross
         particles = generator.space.particles
         self._particles = particles, np.maximum(particles @ x[self._diagonal], 1e-3)
 
     @property
     def rounding(self) -> Array:
-        """The error that is left in an exact solve. A current within the noise counts as zero."""
-        resolved = np.abs(self.currents) > 10 * self.noise
-        rounding: Array = ERROR_FLOOR + (resolved * self.noise / self.scale).max(axis=0)
+        """The error that is left in an exact solve. A current that cancels to noise counts as 0."""
+        zero = (np.abs(self.currents) <= 10 * self.noise) & (self.noise <= 1e-6 * self._gross)
+        rounding: Array = ERROR_FLOOR + np.where(zero, 0.0, self.noise / self.scale).max(axis=0)
         return rounding
 
     def measure(self, change: Array, current_change: Array | float = 0.0) -> float:

@@ -53,9 +53,10 @@ class DirectSolver:
     ) -> None:
         self.generator, self._reflect = generator, reflect
         space = generator.space
-        self.exact = exact or space.size <= max(DIRECT_LIMIT, space.state_count)
+        allowed = space.allowed
+        self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
         self._fastest = float(np.abs(generator.decay).max()) or 1.0
-        self._chosen = np.arange(space.size) if self.exact else self._slow_pairs()
+        self._chosen = np.flatnonzero(allowed) if self.exact else self._slow_pairs()
         self._is_population = (space.row == space.column)[self._chosen]
         self._populations = np.flatnonzero(self._is_population)
         self._leak = np.zeros(len(self._chosen)) if reflect else generator.leak[self._chosen]
@@ -76,7 +77,7 @@ class DirectSolver:
         size = np.abs(generator.drift)
         coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
         distance = np.maximum(np.abs(frequency.imag), 1e-14 * self._fastest)
-        close = np.flatnonzero((coupling > _CLOSE * distance) & (space.row < space.column))
+        close = np.flatnonzero((coupling > _CLOSE * distance) & (space.row < space.column) & space.allowed)
         # High states weigh little, so they yield first if there are too many close pairs.
         order = np.lexsort(
             (space.cost[space.row[close]], coupling[close] < _VERY_CLOSE * distance[close])
@@ -84,7 +85,7 @@ class DirectSolver:
         close = close[order[: max(DIRECT_LIMIT, space.state_count // 2) // 2]]
         chosen = np.sort(np.concatenate((space.diagonal, close, space.transposed[close])))
         frequency[frequency == 0] = -self._fastest
-        self._inverse_frequency = 1 / frequency
+        self._inverse_frequency = space.allowed / frequency
         self._inverse_frequency[chosen] = 0
         self._mixing = -2 * size * size[space.transposed] * self._inverse_frequency.real
         return chosen
@@ -196,9 +197,10 @@ class DirectSolver:
     def solve_pinned(self, b: Array) -> Array:
         """The x with K x = b, in every row but the pinned one, and without that population."""
         if self.exact:
-            return self._solve_unpinned(b)
-        factor = self._inverse_frequency
-        x: Array = factor.real * b + factor.imag * b[self.generator.space.transposed]
+            x = np.zeros(len(b))
+        else:
+            factor = self._inverse_frequency
+            x = factor.real * b + factor.imag * b[self.generator.space.transposed]
         x[self._chosen] = self._solve_unpinned(b[self._chosen])
         return x
 

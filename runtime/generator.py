@@ -115,7 +115,7 @@ class Generator:
 
     @cached_property
     def channel_leak(self) -> Array:
-        """channel_leak[k] @ x is the rate of jumps through channel k to states that are not kept."""
+        """channel_leak[k] @ x is the rate of jumps through channel k out of the space."""
 
         def beyond(route: Route) -> Link:
             return route.virtual.part(slice(len(route.kept.L), None), slice(None))
@@ -369,5 +369,6 @@ def _packed(half: Array, target: _Part, source: _Part) -> Array:
 
     if not np.iscomplexobj(half):
         return half + rows(columns(half))  # type: ignore[no-any-return]
-    packed: Array = half.real + columns(half.imag) + rows(columns(half.real) - half.imag)
+    # The imaginary parts cancel between populations, and must do so before they meet the rates.
+    packed: Array = (half.real + rows(columns(half.real))) + (columns(half.imag) - rows(half.imag))
     return packed

@@ -159,6 +159,8 @@ def _predict(estimate: Estimate, threshold: float, horizon: Horizon, goal: float
     enough = np.flatnonzero((estimate.remaining <= goal) & (estimate.costs >= threshold))
     if len(enough):
         return float(estimate.costs[enough[0]])
+    if horizon.limit == np.inf:
+        return np.inf
     # The error falls about exponentially with the threshold.
     span, left = horizon.limit - threshold, estimate.remaining[-1]
     with np.errstate(all="ignore"):

@@ -181,6 +181,9 @@ class Horizon:
             goal = 0.05 * float(np.linalg.norm(weights * change))
             change, _ = refine(self._reflecting, solver.solve_pinned, change, weights, goal, 8)
         weight = space.trace(change)
+        if not np.isfinite(weight) or abs(1 + weight) < 1e-8:
+            # The horizon's state has nothing in common with x; any change of order 1 says so.
+            return -x / 2
         normalised: Array = (change - weight * x) / (1 + weight)
         return normalised
 

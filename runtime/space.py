@@ -139,7 +139,7 @@ class Space:
 
     A folded space serves a system that is symmetric under a spin flip. It holds a sector and its
     mirror image in one block, as their sum. Folding is exact for everything that the flip leaves
-    alone, and `unfold` in `folding.py` gives back σ.
+    alone.
     """
 
     def __init__(
@@ -210,8 +210,34 @@ class Space:
 
     def pack_half(self, half: Array) -> Array:
         """The vector of half + half†."""
-        packed: Array = half.real + half.imag + (half.real - half.imag)[self.transposed]
-        return packed
+        whole = half.take(self.transposed)
+        np.conjugate(whole, out=whole)
+        whole += half
+        return pack(whole)
+
+    @cached_property
+    def allowed(self) -> Array:
+        """False for the coherences between an even and an odd state, which the flip forbids.
+
+        A folded generator feeds them, since it sees only one of each two mirror images.
+        """
+        allowed = np.ones(self.size, bool)
+        for sector, block in self.blocks.items():
+            if self.folded and sector == sector[::-1]:
+                parity = np.diagonal(self.landscape.spectrum.flip_matrix(sector, block.count))
+                allowed[block.pairs] = parity[block.row] == parity[block.column]
+        return allowed
+
+    def unfold(self, x: Array) -> tuple[Space, Array]:
+        """The same state with a block for every sector."""
+        if not self.folded:
+            return self, x
+        whole = Space(self.landscape, self.counts, self.gap)
+        shares = [
+            x[self.blocks[self.home(sector)].pairs] / len({sector, sector[::-1]})
+            for sector in whole.blocks
+        ]
+        return whole, np.concatenate(shares)
 
     def trace(self, x: Array) -> Array:
         trace: Array = x[self.diagonal].sum(axis=0)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ermea.runtime.errors import ErmeaWarning
-from ermea.runtime.folding import unfold
 from ermea.runtime.generator import Generator
 from ermea.runtime.growth import Run, Step
 from ermea.runtime.observables import channel_currents, expectation, lead_currents, state_measures
@@ -34,7 +33,7 @@ class SteadyState:
 
     def __init__(self, run: Run, warnings: tuple[ErmeaWarning, ...]) -> None:
         self._run, self._problem, self._solution = run, run.problem, run.solution
-        self._space, self._x = unfold(run.solution.generator.space, run.solution.x)
+        self._space, self._x = run.solution.generator.space.unfold(run.solution.x)
         self._names = [lead.name for lead in run.problem.system.leads]
         currents = lead_currents(run.solution.generator, run.solution.x)
         measures = state_measures(self._space, self._x)

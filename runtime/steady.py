@@ -117,7 +117,7 @@ def find_steady_state(
             if space.size > _LAST_RESORT:
                 raise
         else:
-            error += _rounding_error(generator, solver, x)
+            error += _rounding_error(generator, solver, x, x)
             if error <= max(10 * tolerance, 1e-11) or space.size > _LAST_RESORT:
                 return Solution(generator, solver, x, error)
         solver = DirectSolver(generator, likely=likely, exact=True)
@@ -127,11 +127,11 @@ def find_steady_state(
     return Solution(generator, solver, x, 1e-7 if solver.has_dark_states else 0.0)
 
 
-def _rounding_error(generator: Generator, solver: DirectSolver, x: Array) -> float:
-    """Rounding in K x acts like a faint source, which a long-lived set of states magnifies."""
+def _rounding_error(generator: Generator, solver: DirectSolver, x: Array, v: Array) -> float:
+    """Rounding in K v acts like a faint source, which a long-lived set of states magnifies."""
     source = np.zeros(len(x))
     diagonal = generator.space.diagonal
-    source[diagonal] = 4 * np.finfo(float).eps * np.abs(generator.decay * x[diagonal])
+    source[diagonal] = 4 * np.finfo(float).eps * np.abs(generator.decay * v[diagonal])
     return Yardstick(generator, x).measure(solver.solve_traceless(source))
 
 
@@ -160,9 +160,8 @@ def _newton(
         step, rest = refine(operator, solver.solve_traceless, guess, weights, 0.3 * tolerance)
         x = x + step
         # Newton's step is final if it was small enough for rounding and its square not to count.
-        neglected = abs(generator.leak @ step) / yardstick.scale.min() + 1e-13
-        rest += neglected * step
-        remaining = Yardstick(generator, x).measure(rest)
+        rest += abs(generator.leak @ step) / yardstick.scale.min() * step
+        remaining = Yardstick(generator, x).measure(rest) + _rounding_error(generator, solver, x, step)
         if max(remaining, np.linalg.norm(weights * rest)) <= tolerance:
             return x, remaining
     return x, error
