@@ -36,7 +36,7 @@ class Fermion(sympy.Symbol):  # type: ignore[misc]
         return self
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _operator, (self.label, self.creates)
+        return Fermion, (self.label, self.creates)
 
     def _eval_adjoint(self) -> Any:
         return _operator(self.label, not self.creates)
@@ -46,7 +46,9 @@ class Fermion(sympy.Symbol):  # type: ignore[misc]
         return "{c" + (r"^{\dagger}" if self.creates else "") + "_{" + ",".join(parts) + "}}"
 
 
-_operator = lru_cache(maxsize=4096)(Fermion)
+@lru_cache(maxsize=4096)
+def _operator(label: Label, creates: bool) -> Any:
+    return Fermion(label, creates)
 
 
 def as_label(parts: Iterable[Any]) -> Label:
@@ -179,8 +181,8 @@ def _product(factors: Iterable[list[tuple[Word, Any]]]) -> list[tuple[Word, Any]
     one = sympy.S.One
     words: list[tuple[Word, Any]] = [((), one)]
     for factor in factors:
-        # Collecting keeps a power of a sum from growing exponentially.
-        if len(words) > 1 and len(factor) > 1:
+        # Collecting keeps powers from growing exponentially.
+        if min(len(words), len(factor)) > 1 or any(len(word) > 4 for word, _ in words):
             words = [(_word(term), value) for term, value in _collect(words).items()]
         words = [
             (left + right, y if x is one else x if y is one else x * y)

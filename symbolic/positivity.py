@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import sympy
 
-from ermea.symbolic.language import nu, w1, w2
+from ermea.symbolic.language import cluster_mean, nu, w1, w2
 from ermea.symbolic.matrices import rank_one_terms
 from ermea.symbolic.normal_form import NormalForm
 from ermea.symbolic.scalars import resolve_conjugates, restrict, sample_points
@@ -20,6 +21,7 @@ from ermea.symbolic.verdict import Verdict, prove_zero
 
 _E1, _E2 = sympy.symbols("E1 E2", real=True, cls=sympy.Dummy)
 _FIRST, _SECOND = (w1, _E1), (w2, _E2)
+_MEAN = sympy.Symbol("ω_mean", real=True)
 _LARGEST_MINOR = 4
 _SAMPLES = 24
 
@@ -210,31 +212,37 @@ def _swap(expression: Any) -> Any:
 
 def _refute(jump: Any) -> Verdict:
     """Look for transitions on which the kernel has a negative determinant."""
-    diagonal = restrict(restrict(jump, nu, sympy.S.Zero), w2, w1)
-    for size in range(1, _LARGEST_MINOR + 1):
-        frequencies = [w1, w2, *sympy.symbols("ω3 ω4", real=True)][:size]
-        energies = [sympy.S.Zero, -nu, *sympy.symbols("ε3 ε4", real=True)][:size]
-        points = list(zip(frequencies, energies, strict=True))
-        matrix = sympy.Matrix(
-            [
-                [
-                    (diagonal if x == y else jump).xreplace({w1: x, w2: y, nu: source - other})
-                    for y, other in points
-                ]
-                for x, source in points
-            ]
-        )
+    # Each level is a cluster of its own, or all transitions link the same two clusters.
+    separate = {cluster_mean(x): x for x in (w1, w2, nu)}
+    shared = dict(zip(separate, (_MEAN, _MEAN, sympy.S.Zero), strict=True))
+    kernels = dict.fromkeys(jump.xreplace(means) for means in (separate, shared))
+    for size, kernel in product(range(1, _LARGEST_MINOR + 1), kernels):
+        matrix = _on_points(kernel, size)
         for sample in sample_points(matrix, _SAMPLES):
             numbers = [sample.number(entry) for entry in matrix]
             entries = [number for number in numbers if number is not None]
-            if len(entries) < len(numbers):
+            if len(entries) < len(numbers) or not any(entries):
                 continue
-            minor = complex(_determinant(sympy.Matrix(size, size, entries))).real
-            if minor < -1e-9 * max(map(abs, entries)) ** size:
-                residual = sympy.factor(_determinant(matrix)) if size <= 2 else sympy.Float(minor)
+            scale = max(map(abs, entries))
+            minor = complex(_determinant(sympy.Matrix(size, size, [x / scale for x in entries])))
+            if minor.real < -1e-9:
+                number = minor.real * sympy.Float(scale) ** size
+                residual = sympy.factor(_determinant(matrix)) if size <= 2 else number
                 reason = f"Γ has a negative {size} × {size} minor"
                 return Verdict("refuted", residual, reason, sample.values)
     return Verdict("undecided", jump, "Γ is no known positive kernel, and no sample is negative")
+
+
+def _on_points(kernel: Any, size: int) -> Any:
+    frequencies = [w1, w2, *sympy.symbols("ω3 ω4", real=True)]
+    energies = [sympy.S.Zero, -nu, *sympy.symbols("ε3 ε4", real=True)]
+    diagonal = restrict(restrict(kernel, nu, sympy.S.Zero), w2, w1)
+
+    def entry(i: int, j: int) -> Any:
+        point = {w1: frequencies[i], w2: frequencies[j], nu: energies[i] - energies[j]}
+        return (diagonal if i == j else kernel).xreplace(point)
+
+    return sympy.Matrix(size, size, entry)
 
 
 def _determinant(matrix: Any) -> Any:
