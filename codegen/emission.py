@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import sympy
@@ -59,7 +59,10 @@ def emit(plan: KernelPlan) -> KernelCode:
         if factorises(plan.loss):
             functions["loss"] = emitter.sandwich(plan.loss, "products.inner({right}, {left})")
     functions["flux"] = emitter.source_matrix("flux", plan.flux, half=True)
-    functions["energy_flux"] = emitter.source_matrix("energy_flux", plan.energy_flux, half=True)
+    times_w1, others = plan.energy_flux
+    functions["energy_flux"] = emitter.source_matrix(
+        "energy_flux", others, half=True, times_w1=times_w1
+    )
     functions["filters"] = emitter.filters()
     return KernelCode(tuple(emitter.fields.values()), functions, tuple(emitter.helpers))
 
@@ -73,7 +76,7 @@ class _Emitter:
         self._field_names = Namespace(["L"])
         self._helper_names = Namespace()
         self._formulas: dict[Scalar, str] = {}
-        self._summands: dict[Terms, str] = {}
+        self._summands: dict[tuple[Terms, bool], str] = {}
 
     def filters(self) -> Function:
         scope = self._scope("jump", {W: "jump.w", MEAN: "jump.w_mean"})
@@ -90,7 +93,7 @@ class _Emitter:
         """Terms with σ, by matrix products."""
         scope = self._scope("products", {})
         on_sigma: dict[Scalar, str] = {}
-        summands = []
+        lefts: dict[Scalar, list[tuple[Scalar, str]]] = {}
         for term in terms or _NOTHING:
             if term.first not in on_sigma:
                 operator = self._field(term.first)
@@ -99,38 +102,68 @@ class _Emitter:
             left = on_sigma[term.first]
             if term.middle != 1:
                 left = f"f.{self._field(term.middle, on_operator=False)} * {left}"
-            right = f"f.{self._field(term.second)}"
-            summands.append((term.constant, product.format(left=left, right=right)))
+            lefts.setdefault(term.second, []).append((term.constant, left))
+        summands = []
+        for second, group in lefts.items():
+            constant, left = _one_product(scope, group)
+            summands.append((constant, product.format(left=left, right=f"f.{self._field(second)}")))
         return scope.finish(_weighted_sum(scope, summands))
 
-    def source_matrix(self, name: str, terms: Terms, *, half: bool) -> Function:
+    def source_matrix(
+        self, name: str, terms: Terms, *, half: bool, times_w1: Terms = ()
+    ) -> Function:
         """Terms without σ, summed over the target states."""
         scope = self._scope("products", {SPLITTING: "products.splitting"})
-        self._share(scope, {term.outside for term in terms})
+        self._share(scope, {term.outside for term in (*times_w1, *terms)})
+        by_outside: dict[Scalar, list[tuple[Scalar, str]]] = {}
+        for group, weighted in (
+            (times_w1, True),
+            (terms if terms or times_w1 else _NOTHING, False),
+        ):
+            for term, text in self._inner(scope, name, group, weighted):
+                by_outside.setdefault(term.outside, []).append((term.constant, text))
+        summands = by_outside.pop(ONE, [])
+        for outside, matrices in by_outside.items():
+            constant, text = _one_product(scope, matrices)
+            if needs_limit(outside):
+                weight = scope.assign("weight", self._scalar(scope, outside))
+                summands.append((constant, f"{weight} * ({text})"))
+            else:
+                summands.append((constant * outside, text))
+        total = _weighted_sum(scope, summands)
+        if half:
+            named = total.strip("()")
+            named = named if named.isidentifier() else scope.assign("half", total)
+            total = f"{named} + products.adjoint({named})"
+        return scope.finish(total)
+
+    def _inner(
+        self, scope: Scope, name: str, terms: Terms, times_w1: bool
+    ) -> Iterator[tuple[Term, str]]:
+        """Each sum over the target states, with the term that holds its outer factors."""
         done: dict[tuple[Scalar, Scalar], str] = {}
         coupled: dict[Scalar, list[Term]] = {}
-        summands = []
-        for term in sorted(terms or _NOTHING, key=lambda term: term.second != 1):
+        share = self.plan.optimisations.share and not times_w1
+        for term in sorted(terms, key=lambda term: term.second != 1):
             pair = (term.first, term.second)
             if term.coupled != 1:
                 coupled.setdefault(term.outside, []).append(replace(term, outside=ONE))
                 continue
-            if pair not in done and pair[::-1] in done and self.plan.optimisations.share:
+            if pair not in done and pair[::-1] in done and share:
                 done[pair] = f"products.adjoint({done[pair[::-1]]})"
             elif pair not in done:
                 right, left = map(self._field, pair)
                 words = [word for word in f"{right}_{left}".split("_") if word != "L"]
-                wish = "_".join([*dict.fromkeys(words), "sum"])
-                done[pair] = scope.assign(wish, f"products.inner(f.{left}, f.{right})")
-            summands.append((term.constant * term.outside, done[pair]))
+                wish = "_".join(dict.fromkeys(["energy"] if times_w1 else words or ["plain"]))
+                if times_w1:
+                    right = f"{self._field(W, on_operator=False)} * f.{right}"
+                done[pair] = scope.assign(f"{wish}_sum", f"products.inner(f.{left}, f.{right})")
+            yield term, done[pair]
         for outside, group in coupled.items():
-            summands.append((outside, f"products.contract({self._summand(name, group)}, f)"))
-        total = _weighted_sum(scope, summands)
-        if half:
-            total = "{0} + products.adjoint({0})".format(scope.assign("half", total))
-        return scope.finish(total)
+            summand = self._summand(name, tuple(group), times_w1)
+            yield Term(outside=outside), f"products.contract({summand}, f)"
 
-    def elements(self, terms: Terms, *, per_channel: bool) -> Function:
+    def elements(self, terms: Terms, *, per_channel: bool, times_w1: bool = False) -> Function:
         """Terms for a batch of indices."""
         scope = self._scope("at", {x: f"at.{x}" for x in (w1, w2, nu, MEAN1, MEAN2)})
         groups: dict[Scalar, list[Term]] = {}
@@ -153,7 +186,8 @@ class _Emitter:
             if summed and coupled not in shared:
                 text = f"({text}).sum(axis=1, keepdims=True)"
             parts.append(text)
-        return scope.finish(" + ".join(parts))
+        total = " + ".join(parts)
+        return scope.finish(f"at.w1 * ({total})" if times_w1 else total)
 
     def _factors(self, term: Term) -> list[str]:
         factors = [f"at.first(f.{self._field(term.first)})"]
@@ -176,19 +210,21 @@ class _Emitter:
                     scope.alias(call, f"at.{place}(f.{self._field(value, on_operator=False)})")
                     break
 
-    def _summand(self, name: str, group: list[Term]) -> str:
-        terms = tuple(group)
-        if terms not in self._summands:
-            self._summands[terms] = "_" + self._helper_names.add(f"{name}_summand")
-            signature = f"def {self._summands[terms]}(f: Filters, at: Elements) -> Array:"
-            body = self.elements(terms, per_channel=True)
+    def _summand(self, name: str, terms: Terms, times_w1: bool) -> str:
+        key = (terms, times_w1)
+        if key not in self._summands:
+            self._summands[key] = "_" + self._helper_names.add(f"{name}_summand")
+            signature = f"def {self._summands[key]}(f: Filters, at: Elements) -> Array:"
+            body = self.elements(terms, per_channel=True, times_w1=times_w1)
             self.helpers.append(Helper(signature, "", body))
-        return self._summands[terms]
+        return self._summands[key]
 
     def _field(self, value: Scalar, *, on_operator: bool = True) -> str:
         if (value, on_operator) not in self.fields:
             wish = describe(value)[:20] + ("_L" if on_operator else "")
-            self.fields[value, on_operator] = self._field_names.add(wish)
+            self.fields[value, on_operator] = (
+                wish if wish == "w" and value == W else self._field_names.add(wish)
+            )
         return self.fields[value, on_operator]
 
     def _scope(self, source: str, known: Mapping[Scalar, str]) -> Scope:
@@ -209,8 +245,8 @@ class _Emitter:
         if value not in self._formulas:
             self._formulas[value] = self._formula(value, on_grid, fixed)
         name = self._formulas[value]
-        arguments = [name, scope.source, f"[{', '.join(map(scope.text, on_grid))}]"]
-        arguments += [f"bath={name}_bath"] if value.has(*BATH) else []
+        arguments = [name, f"[{', '.join(map(scope.text, on_grid))}]"]
+        arguments += [f"bath={name}_bath", f"at={scope.source}"] if value.has(*BATH) else []
         arguments += [f"fixed=[{', '.join(map(scope.text, fixed))}]"] if fixed else []
         return f"limit({', '.join(arguments)})"
 
@@ -235,6 +271,11 @@ class _Emitter:
         )
         self.helpers.append(Helper(signature, formula(value, first=INDENT, rest=INDENT), body))
         return name
+
+
+def _one_product(scope: Scope, summands: list[tuple[Scalar, str]]) -> tuple[Scalar, str]:
+    """A sum as a constant and the rest. A lone constant is left to scale something smaller."""
+    return summands[0] if len(summands) == 1 else (ONE, _weighted_sum(scope, summands))
 
 
 def _weighted_sum(scope: Scope, summands: Iterable[tuple[Scalar, str]]) -> str:

@@ -32,7 +32,10 @@ def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> Term
 
     Filters on Lσ exist only `with_sigma`, and `splitting` admits a factor outside the sum.
     """
-    terms = _Expansion(with_sigma, splitting and not with_sigma).of(coefficient)
+    expansion = _Expansion(with_sigma, splitting and not with_sigma)
+    if (terms := _with_removable_factor(coefficient, expansion)) is not None:
+        return terms
+    terms = expansion.of(coefficient)
     # A pole in w1 − w2 cancels between terms, so these have to be evaluated together.
     entangled = any(is_singular(term.coupled) or is_singular(term.outside) for term in terms)
     cancelling = _cancelling_parameters(terms)
@@ -45,7 +48,39 @@ def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> Term
     if not together:
         return terms
     whole = coefficient if len(together) == len(terms) else _total(together)
-    return (*(term for term in terms if term not in together), Term(coupled=whole))
+    number, whole = whole.as_coeff_Mul()
+    return (*(x for x in terms if x not in together), Term(constant=number, coupled=whole))
+
+
+def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> Terms | None:
+    """The terms of A + B K(w1 − w2), if only K is singular, and its limits exist without B."""
+    singular = [x for x in sympy.Add.make_args(coefficient) if is_singular(x)]
+    if len(singular) != 1:
+        return None
+    factors = sympy.Mul.make_args(singular[0])
+    number, kernel = sympy.Mul(
+        *(x for x in factors if is_constant(x) or _of_splitting(x) is not None)
+    ).as_coeff_Mul()
+    rest = sympy.Mul(*(x for x in factors if not is_constant(x) and _of_splitting(x) is None))
+    kernel = _of_splitting(kernel)
+    if kernel is None or is_singular(rest):
+        return None
+    if sympy.expand(rest.xreplace({w2: w1, nu: sympy.S.Zero, MEAN2: MEAN1})) == 0:
+        return None
+    factor = Term(
+        constant=number, **{"outside" if expansion.splitting else "coupled": tidy(kernel)}
+    )
+    others = expansion.of(coefficient - singular[0])
+    if _cancelling_parameters(others + expansion.of(rest)):
+        return None
+    return (*others, *(factor * term for term in expansion.of(rest)))
+
+
+def _of_splitting(value: Scalar) -> Scalar | None:
+    """The value as a function of `SPLITTING`, if it depends on nothing but w1 − w2."""
+    if frequencies(value) != {w1, w2} or value.has(*BATH):
+        return None
+    return function_of(value, w1, SPLITTING + w2, w2)
 
 
 def is_singular_term(term: Term) -> bool:
@@ -56,6 +91,7 @@ def needs_limit(value: Scalar) -> bool:
     """Can plain evaluation meet 0/0, or lose its digits next to it?"""
     if is_singular(value):
         return True
+    value = value.xreplace({SPLITTING: w1 - w2, W: w1, MEAN: MEAN1})
     divides = any(
         x.exp.is_negative and is_constant(x) and x.free_symbols for x in value.atoms(sympy.Pow)
     )
@@ -94,25 +130,23 @@ class _Expansion:
             return combine([Term(constant=value)])
         if value.is_Mul:
             return self._product(value.args)
-        if (outside := self._of_splitting(value)) is not None:
-            return (Term(outside=outside),)
+        if self.splitting and (outside := _of_splitting(value)) is not None:
+            return (Term(outside=tidy(outside)),)
         if value.is_Add:
             return combine(term for summand in value.args for term in self.of(summand))
         if (filtered := self._filter(value)) is not None:
             return (filtered,)
         factors = self._split(value)
-        return self._product(factors) if len(factors) > 1 else (Term(coupled=tidy(value)),)
+        if len(factors) > 1:
+            return self._product(factors)
+        outside = _of_splitting(value)
+        return (Term(coupled=tidy(value if outside is None else outside)),)
 
     def _product(self, factors: tuple[Scalar, ...]) -> Terms:
         terms: Terms = (Term(),)
         for factor in factors:
             terms = combine(a * b for a, b in product(terms, self.of(factor)))
         return terms
-
-    def _of_splitting(self, value: Scalar) -> Scalar | None:
-        if not self.splitting or frequencies(value) != {w1, w2} or value.has(*BATH):
-            return None
-        return function_of(value, w1, SPLITTING + w2, w2)
 
     def _filter(self, value: Scalar) -> Term | None:
         """The value as a filter, if it depends on one transition."""
@@ -140,6 +174,9 @@ class _Expansion:
                     parts[frequencies(piece)] = parts.get(frequencies(piece), 0) + piece
             # exp(−w1²) exp(2 w1 w2) exp(−w2²) would overflow, and gain nothing.
             separable = base.is_positive and all(self._filter(part) for part in parts.values())
+            # The factors of exp(w1 − w2) would overflow too, where the whole is close to 1.
+            if exponent.is_real and _of_splitting(exponent) is not None:
+                separable = False
             return tuple(base**part for part in parts.values()) if separable else (value,)
         if exponent.is_Integer and 1 < exponent <= _HIGHEST_EXPANDED_POWER:
             separable = all(term.coupled == 1 for term in self.of(base))

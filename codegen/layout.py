@@ -141,10 +141,17 @@ class _Replace(ast.NodeTransformer):
 
 
 class _Style(ast.NodeTransformer):
-    """Where `ast.unparse` and the formatter differ: quotes, exponents, and spaces around `**`."""
+    """Where `ast.unparse` and the formatter differ: quotes, exponents, and what surrounds `**`."""
 
     def visit_Constant(self, node: ast.Constant) -> ast.AST:
         return ast.Name(literal(node.value))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        power = isinstance(node.operand, ast.BinOp) and isinstance(node.operand.op, ast.Pow)
+        self.generic_visit(node)
+        if power:
+            node.operand = ast.Name(f"({ast.unparse(node.operand)})")
+        return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         tight = isinstance(node.op, ast.Pow) and _is_simple(node.left) and _is_simple(node.right)

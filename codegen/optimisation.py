@@ -30,13 +30,34 @@ def optimise(plan: KernelPlan, optimisations: Optimisations) -> KernelPlan:
     plan = replace(plan, optimisations=optimisations)
     if not optimisations.factorise:
         return plan
-    return replace(
+    plan = replace(
         plan,
         gain=_cheapest(plan.gain, optimisations, half=True, with_sigma=True),
         loss=_cheapest(plan.loss, optimisations, half=False, with_sigma=True),
         flux=_cheapest(plan.flux, optimisations, half=True, with_sigma=False),
         drift=_cheapest(plan.drift, optimisations, half=False, with_sigma=False),
     )
+    return _fold_constant(plan) if optimisations.fold_constant else plan
+
+
+def _fold_constant(plan: KernelPlan) -> KernelPlan:
+    """Rescale one filter everywhere, so that the first term of the gain has no constant."""
+    if not plan.gain or not plan.gain[0].constant.is_Rational:
+        return plan
+    lead = plan.gain[0]
+    old = lead.middle if lead.first == 1 else lead.first
+    uses = [getattr(lead, slot) for slot in _FILTERS].count(old)
+    if old == 1 or (uses > 1 and lead.constant < 0):
+        return plan
+    scale = lead.constant ** sympy.Rational(1, uses)
+
+    def rescaled(term: Term) -> Term:
+        slots = {slot: scale * old for slot in _FILTERS if getattr(term, slot) == old}
+        return replace(term, constant=term.constant / scale ** len(slots), **slots)
+
+    sums = ("gain", "loss", "flux", "drift")
+    changes: dict[str, Any] = {x: tuple(map(rescaled, getattr(plan, x))) for x in sums}
+    return replace(plan, **changes)
 
 
 def _cheapest(terms: Terms, switches: Optimisations, *, half: bool, with_sigma: bool) -> Terms:
@@ -61,7 +82,9 @@ def _cheapest(terms: Terms, switches: Optimisations, *, half: bool, with_sigma: 
         products = sandwich_products(terms) if with_sigma else inner_products(terms)
         filters = {getattr(term, slot) for term in terms for slot in _FILTERS}
         complex_filters = sum(not is_real(value) for value in filters) * switches.real_filters
-        return len(coupled), len(set(coupled)), products, complex_filters, len(terms)
+        # σ is complex anyway, so next to it a real filter is not worth a further term.
+        ties = (len(terms), complex_filters) if with_sigma else (complex_filters, len(terms))
+        return len(coupled), len(set(coupled)), products, *ties
 
     return min(candidates, key=cost)
 

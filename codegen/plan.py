@@ -33,6 +33,9 @@ class Optimisations:
     splitting: bool = True
     """Take functions of w1 − w2 out of the sum over target states."""
 
+    fold_constant: bool = True
+    """Put the gain's constant into a filter, where it costs no pass over the elements."""
+
     sum_channels: bool = True
     """Sum over the channels before multiplying by a factor that they all share."""
 
@@ -75,8 +78,7 @@ class Term:
             conjugate(self.second).xreplace({W: w2, MEAN: MEAN2}),
             self.middle.xreplace({W: w1 - nu}),
             conjugate(self.mirror).xreplace({W: w2 + nu}),
-            self.outside.xreplace({SPLITTING: w1 - w2}),
-            self.coupled,
+            (self.outside * self.coupled).xreplace({SPLITTING: w1 - w2}),
         )
 
 
@@ -97,8 +99,8 @@ def factorises(terms: Terms) -> bool:
 
 
 def sandwich_products(terms: Terms) -> int:
-    """Matrix products for terms with σ: one for each operator on σ, then one for each term."""
-    return len({term.first for term in terms}) + len(terms)
+    """Matrix products for terms with σ: one for each filtered L, and one for each filtered L†."""
+    return len({term.first for term in terms}) + len({term.second for term in terms})
 
 
 def inner_products(terms: Terms, *, share: bool = True) -> int:
@@ -137,26 +139,27 @@ class KernelPlan:
     optimisations: Optimisations = Optimisations()
 
     @property
-    def energy_flux(self) -> Terms:
-        """A half of w2 left + w1 right: −w1 flux + (w1 − w2)(flux − drift)/2.
+    def energy_flux(self) -> tuple[Terms, Terms]:
+        """A half of w2 left + w1 right, as the terms that w1 multiplies and the others.
 
-        That follows from the trace identity. In this form no rounding error of a Lamb shift
-        reaches the diagonal, where it would drown an exponentially small rate.
+        By the trace identity it is −w1 flux + (w1 − w2)(flux − drift)/2. In this form no rounding
+        error of a Lamb shift reaches the diagonal, where it would drown a small rate.
         """
-        terms = [term * Term(constant=-ONE, first=W) for term in self.flux]
-        if not self.secular:
-            terms += [term * Term(constant=ONE / 2, outside=SPLITTING) for term in self.flux]
-            terms += [term * Term(constant=-ONE / 2, outside=SPLITTING) for term in self.drift]
-        return combine(terms)
+        others = [term * Term(constant=ONE / 2, outside=SPLITTING) for term in self.flux]
+        others += [term * Term(constant=-ONE / 2, outside=SPLITTING) for term in self.drift]
+        times_w1 = tuple(term * Term(constant=-ONE) for term in self.flux)
+        return times_w1, () if self.secular else combine(others)
 
     def matrix_products(self) -> dict[str, int | None]:
         """The matrix products in each function of the kernel; None where it is left out."""
         share = self.optimisations.share
+        times_w1, others = self.energy_flux
         has_loss = not self.has_drift and factorises(self.loss)
         return {
             "gain": sandwich_products(self.gain) if factorises(self.gain) else None,
             "drift": inner_products(self.drift, share=share) if self.has_drift else None,
             "loss": sandwich_products(self.loss) if has_loss else None,
             "flux": inner_products(self.flux, share=share),
-            "energy_flux": inner_products(self.energy_flux, share=share),
+            "energy_flux": inner_products(times_w1, share=False)
+            + inner_products(others, share=share),
         }

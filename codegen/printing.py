@@ -12,7 +12,7 @@ from sympy.core.function import AppliedUndef
 from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.printing.numpy import SciPyPrinter
 
-from ermea.codegen.scalars import Scalar
+from ermea.codegen.scalars import Scalar, is_constant
 
 _LARGEST_EXACT = 1000
 _STRUCTURE = (
@@ -25,7 +25,7 @@ _STRUCTURE = (
 _FUNCTIONS = {
     sympy.Abs: "np.abs({0})",
     sympy.conjugate: "np.conj({0})",
-    sympy.sinc: "np.sinc({0} / np.pi)",
+    sympy.sinc: "np.sinc({0})",
     sympy.KroneckerDelta: "equal({0}, {1})",
     sympy.Heaviside: "np.heaviside({0}, {1})",
     sympy.sign: "np.sign({0})",
@@ -75,7 +75,7 @@ def _template(call: Scalar) -> str | None:
         return None
     if call.func == sympy.polygamma and call.args[0] == 0:
         return "special.digamma({1})"  # unlike SciPy's polygamma, it takes complex arguments
-    holes = [sympy.Symbol(f"{{{k}}}") for k in range(len(call.args))]
+    holes = [sympy.Symbol(f"HOLE{k}") for k in range(len(call.args))]
     printer = SciPyPrinter({"strict": True})
     try:
         text = printer.doprint(call.func(*holes, evaluate=False))
@@ -83,7 +83,8 @@ def _template(call: Scalar) -> str | None:
         return None
     if not set(printer.module_imports) <= {"numpy", "scipy.special"}:
         return None
-    return re.sub(r"\bnumpy\.", "np.", text).replace("scipy.special.", "special.")
+    text = text.replace("numpy.", "np.").replace("scipy.special.", "special.")
+    return re.sub(r"HOLE(\d+)", r"{\1}", text)
 
 
 class Printer:
@@ -107,7 +108,9 @@ class Printer:
             return self._power(value.base, value.exp)
         if isinstance(value, sympy.Piecewise):
             return self._piecewise(value.args)
-        arguments = [self.text(argument) for argument in value.args]
+        # NumPy's sinc is sin(πx)/(πx).
+        unit = 1 / sympy.pi if isinstance(value, sympy.sinc) else sympy.S.One
+        arguments = [self._argument(argument, unit) for argument in value.args]
         if value.func in _FOLDS:
             return reduce(lambda a, b: f"{_FOLDS[value.func]}({a}, {b})", arguments)
         if isinstance(value, sympy.log) and not value.args[0].is_nonnegative:
@@ -130,6 +133,10 @@ class Printer:
 
         Division comes early, so that the product of two tiny rates does not underflow.
         """
+        constant = sympy.Mul(*filter(is_constant, sympy.Mul.make_args(factor)))
+        varying = [x for x in sympy.Mul.make_args(factor) if not is_constant(x)]
+        if varying and not (constant.is_Number or (constant / sympy.I).is_Number):
+            return f"{self.scaled(constant)} * {self.scaled(sympy.Mul(*varying), *operands)}"
         above, below = [], []
         number, rest = factor.as_coeff_Mul()
         imaginary = False
@@ -149,6 +156,17 @@ class Printer:
             [" / ".join([" * ".join(first), *divisors]), *above[early:], *operands[1:]]
         )
         return f"-{text}" if number < 0 else text
+
+    def _argument(self, value: Scalar, unit: Scalar) -> str:
+        """value · unit. a x − a y becomes a (x − y), which is faster and keeps more digits."""
+        if value.is_Add and not is_constant(value):
+            factors = [sympy.Mul.make_args(term) for term in value.as_ordered_terms()]
+            constants = [sympy.Mul(*filter(is_constant, x)) for x in factors]
+            common = constants[0]
+            if common not in (1, -1) and all(x in (common, -common) for x in constants):
+                rest = sympy.Add(*(term / common for term in value.args))
+                return f"({self.scaled(common * unit, self.text(rest))})"
+        return self.text(value if unit == 1 else value * unit)
 
     def _power(self, base: Scalar, exponent: Scalar) -> str:
         # sympy's root of a negative number is imaginary, where NumPy's plain one is NaN.

@@ -90,6 +90,9 @@ def function_of(value: Scalar, old: Scalar, new: Scalar, other: Scalar) -> Scala
     """`value` with `new` in place of `old`, if that makes the symbol `other` cancel."""
     result = value.xreplace({old: new})
     if result.has(other):
+        # Sums first, which leaves a quotient in one piece.
+        result = result.replace(lambda x: x.is_Add and x.has(other), sympy.expand_mul)
+    if result.has(other):
         result = result.expand(power_exp=False, power_base=False, log=False)
     return None if result.has(other) else result
 

@@ -10,7 +10,8 @@ import sympy
 
 from ermea.codegen.layout import INDENT, Block, literal, paragraph
 from ermea.codegen.printing import Printer
-from ermea.codegen.scalars import BATH, FREQUENCIES, Scalar, frequencies
+from ermea.codegen.scalars import BATH, FREQUENCIES, SPLITTING, Scalar, frequencies
+from ermea.symbolic import w1, w2
 
 # Calls that give no floating-point warning for a value that is then discarded or harmless.
 _QUIET = (*BATH, sympy.sinc, sympy.sin, sympy.cos, sympy.Abs, sympy.KroneckerDelta)
@@ -28,8 +29,11 @@ class Function:
 
 def describe(value: Scalar) -> str:
     """A name for a value, from the first few words in it."""
+    if isinstance(value, BATH) and value.args[0].is_Symbol:
+        suffix = value.args[0].name.removeprefix("w").removeprefix("_")
+        return f"{type(value).__name__}_{suffix}".rstrip("_")
     words: list[str] = []
-    parts = sympy.preorder_traversal(value, keys=True)
+    parts = sympy.preorder_traversal(value)
     for part in parts:
         if isinstance(part, BATH):
             parts.skip()
@@ -39,13 +43,15 @@ def describe(value: Scalar) -> str:
             words.append("sqrt")
         elif isinstance(part, sympy.Function | sympy.Min | sympy.Max):
             words.append(type(part).__name__.lower())
-    name = "_".join(list(dict.fromkeys(words))[:3]) or "constant"
-    return name.replace("rate_shift", "complex_rate") if value.has(sympy.I) else name
+    name = "_".join(sorted(set(words), key=lambda x: (x != "sqrt", x))[:3]) or "constant"
+    name = name.replace("rate_shift", "complex_rate") if value.has(sympy.I) else name
+    number = sympy.Mul(*(x for x in value.args if x.is_number)) if value.is_Mul else 1
+    return {1: "", sympy.S.Half: "half_"}.get(number, "scaled_") + name
 
 
 def formula(value: Scalar, *, first: str = "", rest: str = "") -> str:
     """A value as a reader would write it, for a docstring."""
-    return paragraph(sympy.sstr(value), first=first, rest=rest)
+    return paragraph(sympy.sstr(value.xreplace({SPLITTING: w1 - w2})), first=first, rest=rest)
 
 
 class Scope(Block):
@@ -73,7 +79,7 @@ class Scope(Block):
     def alias(self, call: Scalar, text: str) -> None:
         """Have `text` stand for a value of the bath."""
         if call not in self._known:
-            self._remember(call, _bath_name(call), text)
+            self._remember(call, describe(call), text)
 
     def _remember(self, value: Scalar, wish: str, text: str) -> str:
         self._known[value] = self.assign(wish, text)
@@ -117,19 +123,17 @@ class Scope(Block):
             self.add(f"{value.name} = ", f"np.float64({lookup})" if self.source else lookup)
             self._known[value] = value.name
             return self._known[value]
+        if value == SPLITTING:
+            self.add("splitting = ", self.printer.definition(w1 - w2))
+            self._known[value] = "splitting"
+            return self._known[value]
         if isinstance(value, BATH):
-            return self._remember(value, _bath_name(value), self._bath(value))
+            return self._remember(value, describe(value), self._bath(value))
         self._silenced |= _may_warn(value)
         if value in self._shared:
             self._shared.remove(value)
             return self._remember(value, describe(value), self.printer.definition(value))
         return None
-
-
-def _bath_name(call: Scalar) -> str:
-    argument = call.args[0]
-    suffix = argument.name.removeprefix("w").removeprefix("_") if argument.is_Symbol else ""
-    return f"{type(call).__name__}_{suffix}"
 
 
 def _is_costly(value: Scalar) -> bool:
@@ -139,6 +143,8 @@ def _is_costly(value: Scalar) -> bool:
 
 
 def _may_warn(value: Scalar) -> bool:
+    if value.is_number:
+        return False
     if value.is_Pow:
         return not (value.exp.is_Number and value.exp > 0)
     return isinstance(value, sympy.Function) and not isinstance(value, _QUIET)

@@ -28,60 +28,53 @@ class Filters(NamedTuple):
     """Functions of one transition, most of them multiplied into L."""
 
     L: Array
-    rate_L: Array
+    half_rate_L: Array
     shift_L: Array
-    w_rate_L: Array
+    w: Array
 
 
 def filters(jump: Jump) -> Filters:
     rate = jump.rate(jump.w)
     shift = jump.shift(jump.w)
-    return Filters(
-        L=jump.L,
-        rate_L=rate * jump.L,
-        shift_L=shift * jump.L,
-        w_rate_L=jump.w * rate * jump.L,
-    )
+    return Filters(L=jump.L, half_rate_L=rate / 2 * jump.L, shift_L=shift * jump.L, w=jump.w)
 
 
 def gain(f: Filters, sigma: Any, products: Products) -> Array:
     """A half of the LσL† term."""
-    rate_L_sigma = products.times(f.rate_L, sigma)
-    result: Array = products.outer(rate_L_sigma, f.L) / 2
+    half_rate_L_sigma = products.times(f.half_rate_L, sigma)
+    result: Array = products.outer(half_rate_L_sigma, f.L)
     return result
 
 
 def gain_elements(f: Filters, at: Elements) -> Array:
     """A half of the LσL† term, element by element."""
-    result: Array = at.first(f.rate_L) / 2 * at.second(f.L)
+    result: Array = at.first(f.half_rate_L) * at.second(f.L)
     return result
 
 
 def drift(f: Filters, products: Products) -> Array:
     """G of the loss Gσ + σG†."""
-    rate_sum = products.inner(f.L, f.rate_L)
+    half_rate_sum = products.inner(f.L, f.half_rate_L)
     shift_sum = products.inner(f.L, f.shift_L)
-    part = 0.5j * (shift_sum + products.adjoint(shift_sum))
-    result: Array = -(rate_sum + products.adjoint(rate_sum)) / 4 - part
+    part = -(half_rate_sum + products.adjoint(half_rate_sum)) / 2
+    result: Array = part - 0.5j * (shift_sum + products.adjoint(shift_sum))
     return result
 
 
 def flux(f: Filters, products: Products) -> Array:
     """The operator whose mean is the rate of jumps."""
-    rate_sum = products.inner(f.L, f.rate_L)
-    half = rate_sum / 2
-    result: Array = half + products.adjoint(half)
+    half_rate_sum = products.inner(f.L, f.half_rate_L)
+    result: Array = half_rate_sum + products.adjoint(half_rate_sum)
     return result
 
 
 def energy_flux(f: Filters, products: Products) -> Array:
     """The operator whose mean is the system's gain in energy."""
-    w_rate_sum = products.inner(f.L, f.w_rate_L)
-    rate_sum = products.inner(f.L, f.rate_L)
+    energy_sum = products.inner(f.L, f.w * f.half_rate_L)
+    half_rate_sum = products.inner(f.L, f.half_rate_L)
     shift_sum = products.inner(f.L, f.shift_L)
-    part = 0.25j * products.splitting * (shift_sum + products.adjoint(shift_sum))
-    part_2 = -w_rate_sum / 2 + 3 * products.splitting * rate_sum / 8 + part
-    half = part_2 + products.splitting * products.adjoint(rate_sum) / 8
+    part = 3 * half_rate_sum / 4 + 0.25j * (shift_sum + products.adjoint(shift_sum))
+    half = -energy_sum + products.splitting * (part + products.adjoint(half_rate_sum) / 4)
     result: Array = half + products.adjoint(half)
     return result
 

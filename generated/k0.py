@@ -30,44 +30,43 @@ class Filters(NamedTuple):
     L: Array
     complex_rate: Array
     complex_rate_L: Array
-    w_complex_rate_L: Array
+    w: Array
 
 
 def filters(jump: Jump) -> Filters:
     rate = jump.rate(jump.w)
     shift = jump.shift(jump.w)
-    complex_rate = rate - 2j * shift
     return Filters(
         L=jump.L,
-        complex_rate=rate + 2j * shift,
-        complex_rate_L=complex_rate * jump.L,
-        w_complex_rate_L=jump.w * complex_rate * jump.L,
+        complex_rate=rate / 2 + 1j * shift,
+        complex_rate_L=(rate - 2j * shift) * jump.L,
+        w=jump.w,
     )
 
 
 def gain(f: Filters, sigma: Any, products: Products) -> Array:
     """A half of the LσL† term."""
     L_sigma = products.times(f.L, sigma)
-    result: Array = products.outer(f.complex_rate * L_sigma, f.L) / 2
+    result: Array = products.outer(f.complex_rate * L_sigma, f.L)
     return result
 
 
 def gain_elements(f: Filters, at: Elements) -> Array:
     """A half of the LσL† term, element by element."""
-    result: Array = at.first(f.L) / 2 * at.middle(f.complex_rate) * at.second(f.L)
+    result: Array = at.first(f.L) * at.middle(f.complex_rate) * at.second(f.L)
     return result
 
 
 def loss(f: Filters, sigma: Any, products: Products) -> Array:
     """The L†Lσ term."""
     L_sigma = products.times(f.L, sigma)
-    result: Array = -products.inner(f.L, f.complex_rate * L_sigma) / 2
+    result: Array = -products.inner(f.L, f.complex_rate * L_sigma)
     return result
 
 
 def loss_elements(f: Filters, at: Elements) -> Array:
     """The L†Lσ term, element by element."""
-    result: Array = -at.first(f.L) / 2 * at.middle(f.complex_rate) * at.second(f.L)
+    result: Array = -at.first(f.L) * at.middle(f.complex_rate) * at.second(f.L)
     return result
 
 
@@ -81,10 +80,10 @@ def flux(f: Filters, products: Products) -> Array:
 
 def energy_flux(f: Filters, products: Products) -> Array:
     """The operator whose mean is the system's gain in energy."""
-    w_complex_rate_sum = products.inner(f.L, f.w_complex_rate_L)
+    energy_sum = products.inner(f.L, f.w * f.complex_rate_L)
     complex_rate_sum = products.inner(f.L, f.complex_rate_L)
-    part = products.splitting * (complex_rate_sum + products.adjoint(complex_rate_sum)) / 4
-    half = -w_complex_rate_sum / 2 + part
+    part = products.splitting * ((complex_rate_sum + products.adjoint(complex_rate_sum)) / 4)
+    half = -energy_sum / 2 + part
     result: Array = half + products.adjoint(half)
     return result
 

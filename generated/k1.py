@@ -29,53 +29,47 @@ class Filters(NamedTuple):
 
     L: Array
     complex_rate_L: Array
-    w_complex_rate_L: Array
+    w: Array
 
 
 def filters(jump: Jump) -> Filters:
     rate = jump.rate(jump.w)
     shift = jump.shift(jump.w)
-    complex_rate = rate + 2j * shift
-    return Filters(
-        L=jump.L,
-        complex_rate_L=complex_rate * jump.L,
-        w_complex_rate_L=jump.w * complex_rate * jump.L,
-    )
+    return Filters(L=jump.L, complex_rate_L=(rate / 2 + 1j * shift) * jump.L, w=jump.w)
 
 
 def gain(f: Filters, sigma: Any, products: Products) -> Array:
     """A half of the LσL† term."""
     complex_rate_L_sigma = products.times(f.complex_rate_L, sigma)
-    result: Array = products.outer(complex_rate_L_sigma, f.L) / 2
+    result: Array = products.outer(complex_rate_L_sigma, f.L)
     return result
 
 
 def gain_elements(f: Filters, at: Elements) -> Array:
     """A half of the LσL† term, element by element."""
-    result: Array = at.first(f.complex_rate_L) / 2 * at.second(f.L)
+    result: Array = at.first(f.complex_rate_L) * at.second(f.L)
     return result
 
 
 def drift(f: Filters, products: Products) -> Array:
     """G of the loss Gσ + σG†."""
     complex_rate_sum = products.inner(f.L, f.complex_rate_L)
-    result: Array = -complex_rate_sum / 2
+    result: Array = -complex_rate_sum
     return result
 
 
 def flux(f: Filters, products: Products) -> Array:
     """The operator whose mean is the rate of jumps."""
     complex_rate_sum = products.inner(f.L, f.complex_rate_L)
-    half = complex_rate_sum / 2
-    result: Array = half + products.adjoint(half)
+    result: Array = complex_rate_sum + products.adjoint(complex_rate_sum)
     return result
 
 
 def energy_flux(f: Filters, products: Products) -> Array:
     """The operator whose mean is the system's gain in energy."""
-    w_complex_rate_sum = products.inner(f.L, f.w_complex_rate_L)
+    energy_sum = products.inner(f.L, f.w * f.complex_rate_L)
     complex_rate_sum = products.inner(f.L, f.complex_rate_L)
-    half = -w_complex_rate_sum / 2 + products.splitting * complex_rate_sum / 2
+    half = -energy_sum + products.splitting * complex_rate_sum
     result: Array = half + products.adjoint(half)
     return result
 

@@ -30,59 +30,57 @@ class Filters(NamedTuple):
     """Functions of one transition, most of them multiplied into L."""
 
     L: Array
-    sqrt_rate_L: Array
+    scaled_sqrt_rate_L: Array
     shift_L: Array
-    w_sqrt_rate_L: Array
+    w: Array
 
 
 def filters(jump: Jump) -> Filters:
     rate = jump.rate(jump.w)
-    sqrt_rate = np.sqrt(rate)
     shift = jump.shift(jump.w)
     return Filters(
         L=jump.L,
-        sqrt_rate_L=sqrt_rate * jump.L,
+        scaled_sqrt_rate_L=np.sqrt(2) / 2 * np.sqrt(rate) * jump.L,
         shift_L=shift * jump.L,
-        w_sqrt_rate_L=jump.w * sqrt_rate * jump.L,
+        w=jump.w,
     )
 
 
 def gain(f: Filters, sigma: Any, products: Products) -> Array:
     """A half of the LσL† term."""
-    sqrt_rate_L_sigma = products.times(f.sqrt_rate_L, sigma)
-    result: Array = products.outer(sqrt_rate_L_sigma, f.sqrt_rate_L) / 2
+    scaled_sqrt_rate_L_sigma = products.times(f.scaled_sqrt_rate_L, sigma)
+    result: Array = products.outer(scaled_sqrt_rate_L_sigma, f.scaled_sqrt_rate_L)
     return result
 
 
 def gain_elements(f: Filters, at: Elements) -> Array:
     """A half of the LσL† term, element by element."""
-    result: Array = at.first(f.sqrt_rate_L) / 2 * at.second(f.sqrt_rate_L)
+    result: Array = at.first(f.scaled_sqrt_rate_L) * at.second(f.scaled_sqrt_rate_L)
     return result
 
 
 def drift(f: Filters, products: Products) -> Array:
     """G of the loss Gσ + σG†."""
     shift_sum = products.inner(f.L, f.shift_L)
-    sqrt_rate_sum = products.inner(f.sqrt_rate_L, f.sqrt_rate_L)
-    result: Array = -0.5j * (shift_sum + products.adjoint(shift_sum)) - sqrt_rate_sum / 2
+    scaled_sqrt_rate_sum = products.inner(f.scaled_sqrt_rate_L, f.scaled_sqrt_rate_L)
+    result: Array = -0.5j * (shift_sum + products.adjoint(shift_sum)) - scaled_sqrt_rate_sum
     return result
 
 
 def flux(f: Filters, products: Products) -> Array:
     """The operator whose mean is the rate of jumps."""
-    sqrt_rate_sum = products.inner(f.sqrt_rate_L, f.sqrt_rate_L)
-    half = sqrt_rate_sum / 2
-    result: Array = half + products.adjoint(half)
+    scaled_sqrt_rate_sum = products.inner(f.scaled_sqrt_rate_L, f.scaled_sqrt_rate_L)
+    result: Array = scaled_sqrt_rate_sum + products.adjoint(scaled_sqrt_rate_sum)
     return result
 
 
 def energy_flux(f: Filters, products: Products) -> Array:
     """The operator whose mean is the system's gain in energy."""
+    energy_sum = products.inner(f.scaled_sqrt_rate_L, f.w * f.scaled_sqrt_rate_L)
     shift_sum = products.inner(f.L, f.shift_L)
-    w_sqrt_rate_sum = products.inner(f.sqrt_rate_L, f.w_sqrt_rate_L)
-    sqrt_rate_sum = products.inner(f.sqrt_rate_L, f.sqrt_rate_L)
-    part = 0.25j * products.splitting * (shift_sum + products.adjoint(shift_sum))
-    half = part - w_sqrt_rate_sum / 2 + products.splitting * sqrt_rate_sum / 2
+    scaled_sqrt_rate_sum = products.inner(f.scaled_sqrt_rate_L, f.scaled_sqrt_rate_L)
+    part = 0.25j * (shift_sum + products.adjoint(shift_sum)) + scaled_sqrt_rate_sum
+    half = -energy_sum + products.splitting * part
     result: Array = half + products.adjoint(half)
     return result
 

@@ -22,8 +22,12 @@ _EPSILON = float(np.finfo(float).eps)
 # Relative errors: below the first a value is left alone, and above the second it is refused.
 _ACCURATE, _ACCEPTABLE = 1e-10, 1e-6
 
+# Steps are relative to the frequencies, or to 1 if those are smaller.
 _STEP_RATIO = 8.0
-_FIRST_STEP, _LAST_STEP = 2.0**-24, 2.0**-3
+_FIRST_STEP, _NEARBY, _LAST_STEP = 2.0**-24, 2.0**-12, 2.0**-3
+
+# Below this, floating-point numbers are about to lose their digits.
+_NEGLIGIBLE = 1e-290
 
 # Two values that stand in for a rate that vanishes. Their fifth powers do not underflow.
 _SMALL, _SMALLER = 1e-40, 1e-60
@@ -37,10 +41,10 @@ def equal(x: Any, y: Any) -> Array:
 
 def limit(
     formula: Callable[..., Any],
-    at: Environment,
     frequencies: Sequence[Array],
     *,
     bath: Callable[..., Sequence[Array]] | None = None,
+    at: Environment | None = None,
     fixed: Sequence[Any] = (),
 ) -> Array:
     """formula(*frequencies, *bath(at, *frequencies), *fixed), continued to its singular points.
@@ -48,6 +52,9 @@ def limit(
     The formula is evaluated along with its rounding error. Where that is large, the value is
     extrapolated from neighbouring points along two directions, which have to agree.
     """
+    if frequencies[0].ndim < 3:  # the splittings of a list of pairs
+        lifted = [x[None, None] if np.ndim(x) else x for x in fixed]
+        return np.asarray(limit(formula, [w[None, None] for w in frequencies], fixed=lifted)[0, 0])
     with np.errstate(all="ignore"):
         problem = _Problem(formula, at, frequencies, bath, fixed)
         direct = problem.evaluate(frequencies, problem.values)
@@ -90,7 +97,7 @@ class _Problem:
     def __init__(
         self,
         formula: Callable[..., Any],
-        at: Environment,
+        at: Environment | None,
         frequencies: Sequence[Array],
         bath: Callable[..., Sequence[Array]] | None,
         fixed: Sequence[Any],
@@ -103,12 +110,14 @@ class _Problem:
 
     def within(self, estimate: _Estimate, tolerance: float) -> Array:
         size = np.maximum(np.abs(estimate.value), self.scale)
-        return np.asarray(np.isfinite(size) & (estimate.error <= tolerance * size))
+        return np.asarray(np.isfinite(size) & (estimate.error <= tolerance * size + _NEGLIGIBLE))
 
-    def evaluate(self, frequencies: Sequence[Array], values: Sequence[Array]) -> _Estimate:
+    def evaluate(
+        self, frequencies: Sequence[Array], values: Sequence[Array], zero_below: float = _NEGLIGIBLE
+    ) -> _Estimate:
         """The formula, or its limit for vanishing rates where it has no value."""
         plain = self._rounded(frequencies, values)
-        vanishing = [np.abs(x) < _SMALLER for x in values]
+        vanishing = [np.abs(x) < zero_below for x in values]
         undefined = ~np.isfinite(plain.value) & (sum(vanishing) != 0)
         if not undefined.any():
             return plain
@@ -135,9 +144,14 @@ class _Problem:
     def extrapolate(self, best: _Estimate) -> Array:
         """Improve on the plain values, or raise."""
         hopeless = ~np.isfinite(self.scale)
+        size = np.maximum(_largest(self.frequencies), 1)
+        if self.values:
+            # Where the bath passes through 0, its size close by is the measure of an error.
+            nearby = _largest(self.bath(*(w + _NEARBY * size for w in self.frequencies)))
+            self.scale = np.where(np.isfinite(nearby), np.maximum(self.scale, nearby), self.scale)
         # Moving the frequencies is not enough where the bath does not depend on them.
         for move_bath in (False, True) if self.values else (False,):
-            for estimate in self._estimates(move_bath):
+            for estimate in self._estimates(size, move_bath):
                 # A wide step may jump over a narrow feature, so it has to confirm the last one.
                 margin = 2 * (estimate.error + best.error)
                 contradicts = np.abs(estimate.value - best.value) > margin
@@ -145,10 +159,13 @@ class _Problem:
                 best = best.replaced(better & ~self.within(best, _ACCURATE), estimate)
                 if (self.within(best, _ACCURATE) | hopeless).all():
                     return best.value
+        # Powers of a small rate may have underflowed to 0/0.
+        underflowed = self.evaluate(self.frequencies, self.values, _SMALLER)
+        best = best.replaced(~np.isfinite(best.value), underflowed)
         failed = ~(self.within(best, _ACCEPTABLE) | hopeless)
         if failed.any():
             place = [f"{np.broadcast_to(w, failed.shape)[failed][0]:.9g}" for w in self.frequencies]
-            names = self.formula.__code__.co_varnames
+            names = [x.replace("splitting", "w1 - w2") for x in self.formula.__code__.co_varnames]
             point = ", ".join(map(" = ".join, zip(names, place, strict=False)))
             raise ValueError(
                 f"the coefficient {' '.join((self.formula.__doc__ or '').split())} has no finite "
@@ -157,9 +174,8 @@ class _Problem:
             )
         return best.value
 
-    def _estimates(self, move_bath: bool) -> Iterator[_Estimate]:
+    def _estimates(self, size: Array, move_bath: bool) -> Iterator[_Estimate]:
         """Richardson extrapolations from ever wider steps, which have ever less rounding error."""
-        size = np.maximum(_largest(self.frequencies), 1)
         step = _FIRST_STEP
         inner = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
         while (step := step * _STEP_RATIO) <= _LAST_STEP:
