@@ -39,7 +39,9 @@ class Yardstick:
         self.functionals = entering - leaving
         self.currents = expect(self.functionals, x)
         self.noise = _ROUNDING * expect(np.abs(entering) + np.abs(leaving), np.abs(x))
-        self._gross = gross = expect((entering + leaving)[:, self._diagonal], np.abs(x[self._diagonal]))
+        self._gross = gross = expect(
+            (entering + leaving)[:, self._diagonal], np.abs(x[self._diagonal])
+        )
         size = np.abs(self.currents)
         scale = np.maximum(size, np.maximum(1e-3 * np.minimum(gross, size.max(0)), 1e-7 * gross))
         self.scale: Array = np.maximum(scale, np.maximum(1e-9 * scale.max(0), 1e-280))

@@ -23,7 +23,7 @@ from ermea.runtime.space import Space
 from ermea.runtime.system import Array
 
 _POPULATED = 1e-3
-_NEGATIVE = 1e-5
+_NEGATIVE = 1e-4
 _MIXING = 0.1
 _RESONANT_WIDTHS = 20.0
 LEADING_STATES = 32
@@ -167,8 +167,10 @@ def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
     escapes = decay - rates.sum(axis=0) > 1e-9 * decay + faintest
     escapes |= generator.leak[space.diagonal[states]] > faintest
     cost = space.cost[states]
-    # States that lie a band's width up are cut off by the band's edges, and no lead fills them.
+    # States that would have to fall further than half a band are cut off by the band's edges.
+    # No lead fills them either, so they do not count.
     widest = max(np.ptp(lead.band.support) for lead in landscape.system.leads)
+    highest = cost.min() + max(widest / 2 - landscape.reach, landscape.reach)
     mirrored = np.repeat(
         [space.folded and sector != sector[::-1] for sector in space.blocks],
         [block.count for block in space.blocks.values()],
@@ -178,6 +180,6 @@ def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
         inside = member == label
         # A low set that only climbs out of sight would show a way down if there were one.
         hidden = looks_ahead and inside.sum() > 1 and cost[inside].min() <= np.median(cost)
-        if (hidden or not escapes[inside].any()) and cost[inside].min() < cost.min() + widest:
+        if (hidden or not escapes[inside].any()) and cost[inside].min() < highest:
             closed += 2 if mirrored[inside].all() else 1
     return closed

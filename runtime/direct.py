@@ -77,7 +77,9 @@ class DirectSolver:
         size = np.abs(generator.drift)
         coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
         distance = np.maximum(np.abs(frequency.imag), 1e-14 * self._fastest)
-        close = np.flatnonzero((coupling > _CLOSE * distance) & (space.row < space.column) & space.allowed)
+        close = np.flatnonzero(
+            (coupling > _CLOSE * distance) & (space.row < space.column) & space.allowed
+        )
         # High states weigh little, so they yield first if there are too many close pairs.
         order = np.lexsort(
             (space.cost[space.row[close]], coupling[close] < _VERY_CLOSE * distance[close])
@@ -194,19 +196,14 @@ class DirectSolver:
         state[self._chosen] = x
         return state
 
-    def solve_pinned(self, b: Array) -> Array:
-        """The x with K x = b, in every row but the pinned one, and without that population."""
+    def solve_traceless(self, b: Array) -> Array:
+        """The x of trace 0 with K x = b, for a b of trace 0."""
         if self.exact:
             x = np.zeros(len(b))
         else:
             factor = self._inverse_frequency
             x = factor.real * b + factor.imag * b[self.generator.space.transposed]
         x[self._chosen] = self._solve_unpinned(b[self._chosen])
-        return x
-
-    def solve_traceless(self, b: Array) -> Array:
-        """The x of trace 0 with K x = b, for a b of trace 0."""
-        x = self.solve_pinned(b)
         stationary = self._pinned / self._pinned[self._populations].sum()
         x[self._chosen] -= self.generator.space.trace(x) * stationary
         return x

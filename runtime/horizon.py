@@ -174,18 +174,13 @@ class Horizon:
         return Estimate(SAFETY * (seen + unseen), floor, better, space.cost[order], remaining)
 
     def _correction(self, x: Array, residual: Array) -> Array:
-        solver, space = self.solver, self.generator.space
-        change = solver.solve_pinned(-residual)
-        if not solver.exact and np.isfinite(change).all():
-            weights = Yardstick(self.generator, x).weights()
+        precondition = self.solver.solve_traceless
+        change = precondition(-residual)
+        if not self.solver.exact:
+            weights = Yardstick(self.generator, x + change).weights()
             goal = 0.05 * float(np.linalg.norm(weights * change))
-            change, _ = refine(self._reflecting, solver.solve_pinned, change, weights, goal, 8)
-        weight = space.trace(change)
-        if not np.isfinite(weight) or abs(1 + weight) < 1e-8:
-            # The horizon's state has nothing in common with x; any change of order 1 says so.
-            return -x / 2
-        normalised: Array = (change - weight * x) / (1 + weight)
-        return normalised
+            change, _ = refine(self._reflecting, precondition, change, weights, goal, 8)
+        return change
 
     def _beyond(self, x: Array, yardstick: Yardstick, seen: float, solution: Solution) -> float:
         """What the states beyond the horizon may add, from the flux into them."""

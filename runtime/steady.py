@@ -161,7 +161,9 @@ def _newton(
         x = x + step
         # Newton's step is final if it was small enough for rounding and its square not to count.
         rest += abs(generator.leak @ step) / yardstick.scale.min() * step
-        remaining = Yardstick(generator, x).measure(rest) + _rounding_error(generator, solver, x, step)
+        remaining = Yardstick(generator, x).measure(rest) + _rounding_error(
+            generator, solver, x, step
+        )
         if max(remaining, np.linalg.norm(weights * rest)) <= tolerance:
             return x, remaining
     return x, error
