@@ -11,6 +11,7 @@ from itertools import product
 from typing import Any
 
 import sympy
+from sympy.core.function import AppliedUndef
 
 from ermea.symbolic.charges import conserved_groups
 from ermea.symbolic.equations import BUILT_IN
@@ -22,12 +23,13 @@ from ermea.symbolic.scalars import Sample, exact, sample_points
 from ermea.symbolic.variant import Variant
 from ermea.symbolic.verdict import prove_zero
 
-__all__ = ["SmallModel", "SymbolicLead"]
+__all__ = ["SmallModel", "SymbolicLead", "evaluate"]
 
 _MOST_MODES = 4
 _MOST_UNKNOWNS = 8
 _MOST_FACTORED = 4
 _MOST_VARIABLES = 9
+_DIGITS = 50
 
 
 @dataclass(frozen=True)
@@ -234,6 +236,22 @@ class SmallModel:
         if not any(_has_full_rank(rows, sample) for sample in sample_points(rows, 4)):
             raise ValueError("the steady state is not unique: it depends on the initial state")
         return _null_vector(rows.tolist())
+
+
+def evaluate(expression: Any, values: Mapping[Any, Any]) -> complex:
+    """A closed form in numbers. Unlike `evalf`, this computes each repeated part once."""
+
+    @cache
+    def number(part: Any) -> Any:
+        if part in values:
+            part = exact(as_expression(values[part], f"the value of {part}"))
+        elif part.is_Symbol or isinstance(part, AppliedUndef):
+            raise ValueError(f"{part} has no value")
+        elif part.args:
+            part = part.func(*map(number, part.args))
+        return part.evalf(_DIGITS) if isinstance(part, sympy.Expr) else part
+
+    return complex(number(sympy.sympify(expression, strict=True)))
 
 
 def _transitions(term: Term, modes: Sequence[Label]) -> Iterator[tuple[int, int, int]]:

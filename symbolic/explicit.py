@@ -44,7 +44,7 @@ def dissipator_elements(
 
     evaluate = cache(_evaluate)
     for ((a, b), first), ((c, d), second) in product(jump.todok().items(), repeat=2):
-        weight = first * sympy.conjugate(second)
+        weight = sympy.expand_mul(first * sympy.conjugate(second))
         yield (a, c), (b, d), weight * at(form.jump, (b, a), (d, c), (b, d))
         for z in range(len(energies)) if a == c else ():
             yield (d, z), (b, z), weight * at(form.left, (b, a), (d, a), (b, z))

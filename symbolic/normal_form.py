@@ -91,6 +91,11 @@ def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2
 
 def tidy(coefficient: Any) -> Any:
     """One spelling for the secular delta, so that `is_secular` finds it."""
+    for piecewise in coefficient.atoms(sympy.Piecewise):
+        (value, condition), *others = piecewise.args
+        if isinstance(condition, sympy.Eq) and others == [(0, True)]:
+            delta = sympy.KroneckerDelta(*condition.args)
+            coefficient = coefficient.xreplace({piecewise: value * delta})
     for delta in coefficient.atoms(sympy.KroneckerDelta) - {SECULAR}:
         ratio = sympy.cancel((delta.args[0] - delta.args[1]) / (w1 - w2))
         if ratio.is_nonzero and not ratio.has(w1, w2, nu):

@@ -20,6 +20,11 @@ from ermea.symbolic.scalars import (
     sample_points,
 )
 
+_OFF_AND_ON = {
+    sympy.KroneckerDelta: (sympy.S.Zero, sympy.S.One),
+    sympy.Eq: (sympy.false, sympy.true),
+    sympy.Ne: (sympy.true, sympy.false),
+}
 _SAMPLES = 12
 _LONGEST_SIMPLIFIED = 400
 """In operations. Beyond this, `sympy.simplify` can take minutes."""
@@ -95,14 +100,14 @@ def prove_zero(expression: Any) -> Verdict:
 def _cases(
     expression: Any, conditions: dict[Any, Any], nonzero: tuple[Any, ...] = ()
 ) -> Iterator[tuple[Any, dict[Any, Any]]]:
-    """The expression off and on each Kronecker delta, which no sample would ever hit."""
-    for delta in sympy.ordered(expression.atoms(sympy.KroneckerDelta)):
+    """The expression off and on each delta or equality, which no sample would ever hit."""
+    for delta in sympy.ordered(expression.atoms(*_OFF_AND_ON)):
         difference = sympy.expand(delta.args[0] - delta.args[1])
         for unknown in (nu, w2, w1, cluster_mean(nu), cluster_mean(w2), cluster_mean(w1)):
             slope = difference.coeff(unknown)
             rest = sympy.expand(difference - slope * unknown)
             if slope.is_nonzero and not rest.has(unknown):
-                off, on = (expression.xreplace({delta: sympy.Integer(k)}) for k in (0, 1))
+                off, on = (expression.xreplace({delta: x}) for x in _OFF_AND_ON[delta.func])
                 yield from _cases(off, conditions, (*nonzero, difference))
                 value = -rest / slope
                 nonzero = tuple(sympy.expand(x.xreplace({unknown: value})) for x in nonzero)
