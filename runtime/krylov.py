@@ -17,7 +17,7 @@ from ermea.runtime.eigenstates import Eigenstates, joined
 from ermea.runtime.fock import FockSpace, Sector
 from ermea.runtime.lanczos import Survey, survey
 from ermea.runtime.remainder import pseudo_states
-from ermea.runtime.resources import require_memory
+from ermea.runtime.resources import memory_limit, require_memory
 from ermea.runtime.sector_hamiltonian import sector_hamiltonian
 from ermea.runtime.spectrum_cache import SpectrumCache
 from ermea.runtime.system import Array, Polynomial
@@ -30,8 +30,12 @@ _RULE_FIELDS = ("stamp", "energies", "matrix", "rough_energies", "rough_matrix")
 
 # A sweep raises the limit in many small steps. Each growth goes further by the lesser of these
 # fractions: of the ground sector's width, and of the way from the ground state to the limit.
-_HEADROOM_OF_WIDTH = 0.006
-_HEADROOM_OF_RISE = 0.25
+_HEADROOM_OF_WIDTH = 0.011
+_HEADROOM_OF_RISE = 0.3
+
+# Sizes of eigenvalue problems that are solved in full: always, unless iteration is forced, and
+# once a twentieth of the states is wanted, when their pseudo-states would cost more.
+_TINY, _SMALL, _MEDIUM = 30, 600, 5000
 
 
 @dataclass
@@ -49,7 +53,7 @@ class _Part:
 
 
 class KrylovSpectrum(Spectrum):
-    """Eigenvalue problems of up to `dense_size` states are solved in full, once they matter."""
+    """With `forced`, it iterates even where dense diagonalisation of a sector would be faster."""
 
     complete = False
     _noise = 1e-10
@@ -59,12 +63,12 @@ class KrylovSpectrum(Spectrum):
         hamiltonian: Polynomial,
         space: FockSpace,
         *,
-        dense_size: int,
+        forced: bool,
         cache: str | PathLike[str] | None,
         progress: bool,
     ) -> None:
         super().__init__(hamiltonian, space)
-        self._dense_size, self._progress = dense_size, progress
+        self._forced, self._progress = forced, progress
         terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
         self._disk = SpectrumCache(cache, (space.sizes, terms))
         self._matrices: dict[tuple[Sector, int], Any] = {}
@@ -108,8 +112,9 @@ class KrylovSpectrum(Spectrum):
 
     def _compute(self, jump: Jump, target: Sector, columns: int) -> Transitions:
         known = self._known(target)
-        source = self._known(jump.source).first(columns * 5 // 4 + 4)
-        columns, size = len(source.energies), self.dimension(target)
+        available, size = len(self.energies(jump.source)), self.dimension(target)
+        # More columns mean a new run, so take all that are likely to be asked for.
+        columns = available if available <= 8 * columns + 32 else 5 * columns // 3 + 8
         self._reserve(8 * columns * size, f"Summing over the unknown states of the sector {target}")
         image = self._image(jump, target, slice(columns))
         overlaps = self._overlaps(jump, target, image)
@@ -143,13 +148,9 @@ class KrylovSpectrum(Spectrum):
                 return Transitions(*arrays[:2]), Transitions(*arrays[2:])
         norm = math.hypot(*map(abs, amplitudes))
         floor, top = self._floor(target), max(part.survey.top for part in self._parts[target])
-        rules = [
-            Transitions(energies, norm * matrix)
-            for sector in self._shown([target], f"Summing over the sector {target}")
-            for energies, matrix in pseudo_states(
-                self._matrix(sector), known, image / norm, floor, top
-            )
-        ]
+        for _ in self._shown([target], f"Summing over the sector {target}"):
+            found = pseudo_states(self._matrix(target), known, image / norm, floor, top)
+        rules = [Transitions(energies, norm * matrix) for energies, matrix in found]
         values = (stamp(image.shape[1]), *rules[0], *rules[1])
         self._disk.save(item, **dict(zip(_RULE_FIELDS, values, strict=True)))
         return rules
@@ -192,7 +193,7 @@ class KrylovSpectrum(Spectrum):
             np.random.default_rng([*sector, part.parity + 1, count + 1]),
             lambda vectors: self._reserve(vectors * part.size, f"Solving the sector {sector}"),
         )
-        if part.size <= self._dense_size:
+        if self._is_cheaper_in_full(part, target):
             part.states = solver.complete(part.states)
         else:
             part.states = solver.extend(part.states, target)
@@ -203,6 +204,14 @@ class KrylovSpectrum(Spectrum):
             for jump in list(self._cache):
                 if self._stored(self._target(jump)) == sector:
                     self._forget(jump)
+
+    def _is_cheaper_in_full(self, part: _Part, target: float) -> bool:
+        if self._forced:
+            return part.size <= _TINY
+        if part.size <= _SMALL:
+            return True
+        fits = 4 * BLOCK_COPIES * part.size**2 * self._hamiltonian.dtype.itemsize < memory_limit()
+        return fits and part.size <= min(_MEDIUM, 20 * part.survey.count_below(target))
 
     def _gather(self, sector: Sector) -> Eigenstates:
         """The states that no unknown one of the sector comes before."""

@@ -19,7 +19,6 @@ __all__ = ["Sector", "Spectrum", "find_spectrum"]
 _LARGEST_DENSE = 1500
 """With a larger sector than this, "auto" finds only the low states."""
 
-_DENSE_WITHIN_KRYLOV = {"auto": 600, "krylov": 30}
 _LEAST_VECTORS = 120
 _SECTOR_OVERHEAD = 4000
 
@@ -53,5 +52,5 @@ def find_spectrum(
         return DenseSpectrum(hamiltonian, space)
     from ermea.runtime.krylov import KrylovSpectrum  # Small models do without its imports.
 
-    dense_size = _DENSE_WITHIN_KRYLOV[method]
-    return KrylovSpectrum(hamiltonian, space, dense_size=dense_size, cache=cache, progress=progress)
+    forced = method == "krylov"
+    return KrylovSpectrum(hamiltonian, space, forced=forced, cache=cache, progress=progress)
