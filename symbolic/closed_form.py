@@ -233,7 +233,8 @@ class SmallModel:
         matrix = self._from_real.inv() * self._generator * self._from_real
         # By the conservation of trace, the first row adds nothing.
         rows = self._spelt_out(matrix[1:, :].applyfunc(_gathered))
-        if not any(_has_full_rank(rows, sample) for sample in sample_points(rows, 4)):
+        real = rows.xreplace(self._real)
+        if not any(_has_full_rank(real, sample) for sample in sample_points(real, 4)):
             raise ValueError("the steady state is not unique: it depends on the initial state")
         return _null_vector(rows.tolist())
 
