@@ -21,9 +21,11 @@ from ermea.codegen.scalars import (
     Scalar,
     W,
     frequencies,
+    is_constant,
+    may_cancel,
 )
 from ermea.codegen.scope import Function, Scope, describe, formula
-from ermea.symbolic import nu, w1, w2
+from ermea.symbolic import nu, rate, w1, w2
 
 _NOTHING = (Term(constant=sympy.S.Zero),)
 _EQUALITIES = (sympy.KroneckerDelta, sympy.Eq, sympy.Ne)
@@ -197,7 +199,7 @@ class _Emitter:
 
     def _bath_from_filters(self, scope: Scope, coupled: Scalar) -> None:
         """Look up the bath at a transition's frequency, instead of evaluating it per element."""
-        if not self.plan.optimisations.share or needs_limit(coupled):
+        if not self.plan.optimisations.share or (needs_limit(coupled) and not _of_rates(coupled)):
             return
         for call in sympy.ordered(coupled.atoms(*BATH)):
             used = frequencies(call)
@@ -239,24 +241,29 @@ class _Emitter:
         if not needs_limit(value):
             return scope.text(value)
         on_grid = [x for x in FREQUENCIES if value.has(x)] or [scope.grid]
+        on_grid = [] if _of_rates(value) else on_grid
         # An equality is decided at the point itself, and stays decided on the way to the limit.
         fixed = list(sympy.ordered(value.atoms(*_EQUALITIES)))
         fixed += sympy.ordered(value.free_symbols.intersection(self.plan.parameters))
         if value not in self._formulas:
             self._formulas[value] = self._formula(value, on_grid, fixed)
         name = self._formulas[value]
-        arguments = [name, f"[{', '.join(map(scope.text, on_grid))}]"]
-        arguments += [f"bath={name}_bath", f"at={scope.source}"] if value.has(*BATH) else []
-        arguments += [f"fixed=[{', '.join(map(scope.text, fixed))}]"] if fixed else []
+        if on_grid:
+            arguments = [name, scope.listed(on_grid)]
+            arguments += [f"bath={name}_bath", f"at={scope.source}"] if value.has(*BATH) else []
+        else:
+            arguments = [name, f"rates={scope.listed(sympy.ordered(value.atoms(rate)))}"]
+        arguments += [f"fixed={scope.listed(fixed)}"] if fixed else []
+        arguments += [] if may_cancel(value) else ["cancels=False"]
         return f"limit({', '.join(arguments)})"
 
     def _formula(self, value: Scalar, on_grid: list[Scalar], fixed: list[Scalar]) -> str:
         """Emit a singular value as a function of frequencies, values of the bath, and the rest."""
         name = "_" + self._helper_names.add("formula")
         calls = list(sympy.ordered(value.atoms(*BATH)))
-        if calls:
+        if calls and on_grid:
             scope = self._scope("at", {x: x.name for x in on_grid})
-            body = scope.returning(f"[{', '.join(map(scope.text, calls))}]")
+            body = scope.returning(scope.listed(calls))
             arguments = ["at: Environment", *(f"{x.name}: Array" for x in on_grid)]
             signature = bracketed(f"def {name}_bath(", arguments, ") -> list[Array]:")
             self.helpers.append(Helper(signature, "", body))
@@ -271,6 +278,13 @@ class _Emitter:
         )
         self.helpers.append(Helper(signature, formula(value, first=INDENT, rest=INDENT), body))
         return name
+
+
+def _of_rates(value: Scalar) -> bool:
+    """Does it depend on the transitions through their rates alone? Then these can be looked up."""
+    return value.has(rate) and is_constant(
+        value.xreplace({rate(x): sympy.Dummy() for x in (W, w1, w2)})
+    )
 
 
 def _one_product(scope: Scope, summands: list[tuple[Scalar, str]]) -> tuple[Scalar, str]:

@@ -112,6 +112,16 @@ def is_singular(value: Scalar) -> bool:
     return any(is_singular(argument) for argument in value.args)
 
 
+def may_cancel(value: Scalar) -> bool:
+    """False for products and powers of sums of non-negative terms, which keep their digits."""
+    if value.is_Atom or isinstance(value, BATH):
+        return False
+    safe = (
+        value.is_Mul or value.is_Pow or (value.is_Add and all(x.is_nonnegative for x in value.args))
+    )
+    return not safe or any(map(may_cancel, value.args))
+
+
 def _may_vanish(value: Scalar) -> bool:
     """Parameters count as non-zero: a width of 0 is reported by the solver, not removed."""
     parameters = value.free_symbols - frequencies(value)

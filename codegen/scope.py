@@ -76,6 +76,9 @@ class Scope(Block):
     def text(self, value: Scalar) -> str:
         return self.printer.text(value)
 
+    def listed(self, values: Iterable[Scalar]) -> str:
+        return f"[{', '.join(map(self.text, values))}]"
+
     def alias(self, call: Scalar, text: str) -> None:
         """Have `text` stand for a value of the bath."""
         if call not in self._known:

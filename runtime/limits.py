@@ -6,7 +6,7 @@ Stored modules import `equal` and `limit`, so their signatures never change.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,27 +41,43 @@ def equal(x: Any, y: Any) -> Array:
 
 def limit(
     formula: Callable[..., Any],
-    frequencies: Sequence[Array],
+    frequencies: Sequence[Array] = (),
     *,
     bath: Callable[..., Sequence[Array]] | None = None,
     at: Environment | None = None,
+    rates: Sequence[Array] = (),
     fixed: Sequence[Any] = (),
+    cancels: bool = True,
 ) -> Array:
     """formula(*frequencies, *bath(at, *frequencies), *fixed), continued to its singular points.
 
-    The formula is evaluated along with its rounding error. Where that is large, the value is
-    extrapolated from neighbouring points along two directions, which have to agree.
+    A formula of rates alone takes `rates` instead of frequencies and a bath. If its terms may
+    cancel, it is evaluated along with its rounding error. Where that is large or the value is not
+    finite, it is extrapolated from neighbouring points along two directions, which have to agree.
     """
-    if frequencies[0].ndim < 3:  # the splittings of a list of pairs
+    if frequencies and frequencies[0].ndim < 3:  # the splittings of a list of pairs
         lifted = [x[None, None] if np.ndim(x) else x for x in fixed]
         return np.asarray(limit(formula, [w[None, None] for w in frequencies], fixed=lifted)[0, 0])
+
+    def problem(select: Callable[[Array], Array]) -> _Problem:
+        given = [select(x) for x in rates]
+        return _Problem(
+            formula,
+            [select(w) for w in frequencies],
+            partial(bath, at) if bath else lambda *_: given,
+            [select(x) if np.ndim(x) else x for x in fixed],
+        )
+
     with np.errstate(all="ignore"):
-        problem = _Problem(formula, at, frequencies, bath, fixed)
-        direct = problem.evaluate(frequencies, problem.values)
-        # A bath that diverges is for the solver to report.
-        doubtful = ~problem.within(direct, _ACCURATE) & np.isfinite(problem.scale)
+        whole = problem(lambda array: array)
+        if cancels:
+            direct = whole.rounded(whole.frequencies, whole.values)
+            result, doubtful = direct.value, ~whole.within(direct, _ACCURATE)
+        else:
+            result = np.asarray(formula(*whole.frequencies, *whole.values, *fixed))
+            doubtful = ~np.isfinite(result)
         if not doubtful.any():
-            return direct.value
+            return result
         # Channels and parameter points stay together, since the bath broadcasts against them.
         rows, columns = np.nonzero(doubtful.any(axis=(1, *range(3, doubtful.ndim))))
 
@@ -69,10 +85,8 @@ def limit(
             shape = (doubtful.shape[0], array.shape[1], *doubtful.shape[2:])
             return np.broadcast_to(array, shape)[rows, :, columns][:, :, None]
 
-        fixed = [pick(x) if np.ndim(x) > 2 else x for x in fixed]
-        suspects = _Problem(formula, at, [pick(w) for w in frequencies], bath, fixed)
-        limits = suspects.extrapolate(_Estimate(pick(direct.value), pick(direct.error)))
-        result = direct.value.astype(np.result_type(direct.value, limits))
+        limits = problem(pick).extrapolate()
+        result = result.astype(np.result_type(result, limits))
         result[rows, :, columns] = limits[:, :, 0]
         return result
 
@@ -97,16 +111,17 @@ class _Problem:
     def __init__(
         self,
         formula: Callable[..., Any],
-        at: Environment | None,
         frequencies: Sequence[Array],
-        bath: Callable[..., Sequence[Array]] | None,
+        bath: Callable[..., Sequence[Array]],
         fixed: Sequence[Any],
     ) -> None:
-        self.formula, self.frequencies, self.fixed = formula, frequencies, fixed
-        self.bath: Callable[..., Sequence[Array]] = lambda *w: bath(at, *w) if bath else []
-        self.values = self.bath(*frequencies)
-        # What an error is compared with where the formula itself is near 0.
-        self.scale = _largest(self.values) if bath else np.ones(())
+        self.formula, self.frequencies, self.bath, self.fixed = formula, frequencies, bath, fixed
+        self.values = bath(*frequencies)
+
+    @cached_property
+    def scale(self) -> Array:
+        """What an error is compared with where the formula itself is near 0."""
+        return _largest(self.values) if self.values else np.ones(())
 
     def within(self, estimate: _Estimate, tolerance: float) -> Array:
         size = np.maximum(np.abs(estimate.value), self.scale)
@@ -116,7 +131,7 @@ class _Problem:
         self, frequencies: Sequence[Array], values: Sequence[Array], zero_below: float = _NEGLIGIBLE
     ) -> _Estimate:
         """The formula, or its limit for vanishing rates where it has no value."""
-        plain = self._rounded(frequencies, values)
+        plain = self.rounded(frequencies, values)
         vanishing = [np.abs(x) < zero_below for x in values]
         undefined = ~np.isfinite(plain.value) & (sum(vanishing) != 0)
         if not undefined.any():
@@ -124,7 +139,7 @@ class _Problem:
 
         def lifted(size: float, direction: int) -> _Estimate:
             sizes = size * np.abs(_direction(direction, len(values)))
-            return self._rounded(frequencies, list(map(np.where, vanishing, sizes, values)))
+            return self.rounded(frequencies, list(map(np.where, vanishing, sizes, values)))
 
         far, near = lifted(_SMALL, 0), lifted(_SMALLER, 1)
         shrinks = np.abs(near.value) < _ACCEPTABLE * np.abs(far.value)
@@ -133,24 +148,27 @@ class _Problem:
         near = _Estimate(near.value, near.error + np.abs(far.value - near.value))
         return plain.replaced(undefined, near.replaced(shrinks, _Estimate(zero, zero)))
 
-    def _rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> _Estimate:
-        inputs = [_Rounded(w, 0.0) for w in frequencies]
+    def rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> _Estimate:
+        inputs = [_Rounded(w) for w in frequencies]
         inputs += [_Rounded(x, 4 * _EPSILON * np.abs(x)) for x in values]
-        result = self.formula(*inputs, *(_Rounded(x, 0.0) for x in self.fixed))
+        result = self.formula(*inputs, *(_Rounded(x) for x in self.fixed))
         parts = (result.value, result.error) if isinstance(result, _Rounded) else (result, 0.0)
         value, error, *_ = np.broadcast_arrays(*parts, *frequencies, *values)
         return _Estimate(value, np.where(np.isfinite(value) & (error >= 0), error, np.inf))
 
-    def extrapolate(self, best: _Estimate) -> Array:
+    def extrapolate(self) -> Array:
         """Improve on the plain values, or raise."""
+        best = self.evaluate(self.frequencies, self.values)
+        # A bath that diverges is for the solver to report.
         hopeless = ~np.isfinite(self.scale)
-        size = np.maximum(_largest(self.frequencies), 1)
-        if self.values:
-            # Where the bath passes through 0, its size close by is the measure of an error.
-            nearby = _largest(self.bath(*(w + _NEARBY * size for w in self.frequencies)))
-            self.scale = np.where(np.isfinite(nearby), np.maximum(self.scale, nearby), self.scale)
+        if (self.within(best, _ACCURATE) | hopeless).all():
+            return best.value
+        size = _largest([np.ones(()), *self.frequencies])
+        # Where the bath passes through 0, its size close by is the measure of an error.
+        nearby = _largest([self.scale, *self.bath(*(w + _NEARBY * size for w in self.frequencies))])
+        self.scale = np.where(np.isfinite(nearby), nearby, self.scale)
         # Moving the frequencies is not enough where the bath does not depend on them.
-        for move_bath in (False, True) if self.values else (False,):
+        for move_bath in [False] * bool(self.frequencies) + [True] * bool(self.values):
             for estimate in self._estimates(size, move_bath):
                 # A wide step may jump over a narrow feature, so it has to confirm the last one.
                 margin = 2 * (estimate.error + best.error)
@@ -164,19 +182,24 @@ class _Problem:
         best = best.replaced(~np.isfinite(best.value), underflowed)
         failed = ~(self.within(best, _ACCEPTABLE) | hopeless)
         if failed.any():
-            place = [f"{np.broadcast_to(w, failed.shape)[failed][0]:.9g}" for w in self.frequencies]
-            names = [x.replace("splitting", "w1 - w2") for x in self.formula.__code__.co_varnames]
-            point = ", ".join(map(" = ".join, zip(names, place, strict=False)))
-            raise ValueError(
-                f"the coefficient {' '.join((self.formula.__doc__ or '').split())} has no finite "
-                f"limit at {point}, or loses its digits there. Give its value with Piecewise, or "
-                "write it in a form that does not cancel"
-            )
+            raise ValueError(self._complaint(failed))
         return best.value
+
+    def _complaint(self, failed: Array) -> str:
+        names = [x.replace("splitting", "w1 - w2") for x in self.formula.__code__.co_varnames]
+        point = ", ".join(
+            f"{name} = {np.broadcast_to(x, failed.shape)[failed][0]:.9g}"
+            for name, x in zip(names, self.frequencies or self.values, strict=False)
+        )
+        return (
+            f"the coefficient {' '.join((self.formula.__doc__ or '').split())} has no finite limit "
+            f"at {point}, or loses its digits there. Give its value with Piecewise, or write it "
+            "in a form that does not cancel"
+        )
 
     def _estimates(self, size: Array, move_bath: bool) -> Iterator[_Estimate]:
         """Richardson extrapolations from ever wider steps, which have ever less rounding error."""
-        step = _FIRST_STEP
+        step = _FIRST_STEP if self.frequencies else _NEARBY
         inner = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
         while (step := step * _STEP_RATIO) <= _LAST_STEP:
             outer = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
@@ -217,7 +240,7 @@ def _direction(index: int, count: int) -> Array:
 class _Rounded(np.lib.mixins.NDArrayOperatorsMixin):
     """An array with an estimate of its rounding error, which NumPy's functions carry along."""
 
-    def __init__(self, value: Any, error: Any) -> None:
+    def __init__(self, value: Any, error: Any = None) -> None:
         self.value, self.error = value, error
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -233,9 +256,10 @@ def _propagate(function: Callable[..., Any], inputs: Sequence[Any]) -> Any:
     result = function(*values)
     if np.asarray(result).dtype == bool:
         return result
-    error = np.where(np.isinf(result), 0, _EPSILON * np.abs(result))
+    error = np.asarray(_EPSILON * np.abs(result))
+    error[error == np.inf] = 0
     for k, x in enumerate(inputs):
-        if isinstance(x, _Rounded) and np.any(x.error):
+        if isinstance(x, _Rounded) and x.error is not None:
             moved = function(*values[:k], x.value + x.error, *values[k + 1 :])
-            error = error + np.where(moved == result, 0, np.abs(moved - result))
+            np.add(error, np.abs(moved - result), out=error, where=moved != result)
     return _Rounded(result, error)
