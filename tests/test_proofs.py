@@ -192,13 +192,13 @@ def test_proved_kernels_are_numerically_positive():
         return rng.choice([x + y, x * y, x - y, exp(x), exp(-x), 1 / (2 + x), x**2])
 
     points = np.linspace(-0.9, 0.8, 12)
-    for _ in range(35):
+    for _ in range(50):
         gamma = kernel(2)
         if positivity(gamma):
             proved += 1
             values = sympy.lambdify((w1, w2), gamma)(points[:, None], points) * np.ones((12, 12))
             assert np.linalg.eigvalsh(values).min() > -1e-10 * np.abs(values).max(), gamma
-    assert proved >= 8
+    assert proved >= 10
 
 
 def test_a_loss_that_depends_on_nu_is_not_called_positive():
