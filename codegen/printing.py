@@ -39,8 +39,9 @@ _FUNCTIONS = {
     sympy.sech: "1 / np.cosh({0})",
     sympy.csch: "1 / np.sinh({0})",
     sympy.acot: "np.arctan(1 / {0})",
-    sympy.asin: "np.emath.arcsin({0})",
-    sympy.acos: "np.emath.arccos({0})",
+    sympy.factorial: "special.gamma({0} + 1)",
+    sympy.elliptic_k: "special.ellipk({0})",
+    sympy.polygamma: "(-1) ** ({0} + 1) * special.gamma({0} + 1) * special.zeta({0} + 1, {1})",
     sympy.erfi: "special.erfi({0})",
     sympy.erfinv: "special.erfinv({0})",
     sympy.erfcinv: "special.erfcinv({0})",
@@ -62,19 +63,23 @@ def require_printable(value: Scalar, *, known: tuple[Any, ...] = ()) -> None:
     for part in sympy.preorder_traversal(value):
         if part is sympy.nan or not (isinstance(part, (*_STRUCTURE, *known)) or _template(part)):
             undefined = isinstance(part, AppliedUndef)
-            reason = "it is an undefined function" if undefined else "NumPy and SciPy lack it"
+            reason = (
+                "it is an undefined function" if undefined else "ermea knows no NumPy form of it"
+            )
             where = "" if part == value else f" in {value}"
             raise ValueError(f"cannot compile {part}{where}: {reason}")
 
 
 def _template(call: Scalar) -> str | None:
     """The text of a function, with `{0}`, `{1}` for its arguments."""
+    if call.func == sympy.polygamma and call.args[0] == 0:
+        return "special.digamma({1})"
+    if call.func == sympy.zeta:
+        return "special.zeta({0})" if len(call.args) == 1 else "special.zeta({0}, {1})"
     if call.func in _FUNCTIONS:
         return _FUNCTIONS[call.func]
     if not isinstance(call, sympy.Function) or not str(type(call).__module__).startswith("sympy."):
         return None
-    if call.func == sympy.polygamma and call.args[0] == 0:
-        return "special.digamma({1})"  # unlike SciPy's polygamma, it takes complex arguments
     holes = [sympy.Symbol(f"HOLE{k}") for k in range(len(call.args))]
     printer = SciPyPrinter({"strict": True})
     try:

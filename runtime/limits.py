@@ -244,7 +244,9 @@ class _Rounded(np.lib.mixins.NDArrayOperatorsMixin):
         self.value, self.error = value, error
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return _propagate(ufunc, inputs)
+        if ufunc.nout == 1:
+            return _propagate(ufunc, inputs)
+        return [_propagate(lambda *x, k=k: ufunc(*x)[k], inputs) for k in range(ufunc.nout)]
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
         return _propagate(function, inputs)

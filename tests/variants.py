@@ -52,6 +52,9 @@ ZOO = {
     "cut-off": lambda: crb * Piecewise((1, Abs(gap) < eta), (0, True)),
     "branches": lambda: crb * Piecewise((1, sympy.Eq(w1, w2)), (erf(gap) / gap, True)),
     "special": lambda: crb * (sympy.besselj(0, Abs(gap)) + sympy.erfc(w1 + w2)),
+    "special with poles": lambda: from_left(
+        -sympy.polygamma(1, 1 + w1**2) - sympy.Ci(1 + w2**2) - sympy.factorial(w1**2)
+    ),
     "negative root": lambda: canonical(sqrt(w1) * sympy.conjugate(sqrt(w2))),
     "between clusters": lambda: k1 * cos(cluster_mean(w1) + w2 + cluster_mean(w2) + w1),
     "memory": lambda: from_left(-r1 * cos(nu) / 2 - I * shift(w2 + nu)),
