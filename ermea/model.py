@@ -168,11 +168,11 @@ def _compile(model: Model) -> CompiledModel:
     labels = tuple(label for group in groups for label in group)
     if not labels:
         raise ValueError("the model has no modes: neither H nor a channel holds an operator")
-    couplings = [
+    couplings: list[Any] = [
         value
         for lead in leads
-        for part in (*lead.amplitudes, _symbolic_fields(lead.band))
-        for value in part.values()
+        for values in (*map(dict.values, lead.amplitudes), _symbolic_fields(lead.band).values())
+        for value in values
     ]
     thermodynamics = [value for lead in leads for value in (lead.mu, lead.beta)]
     lead_functions = [_lead_function(lead, labels) for lead in leads]

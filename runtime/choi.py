@@ -87,7 +87,7 @@ def _dense_blocks(generator: Generator, link: Link, targets: Array, sources: Arr
     summand = generator.kernel.gain_elements
     gain = gain_block(summand, link, a, c, b, d) + gain_block(summand, link, c, a, d, b).conj()
     gain = gain.reshape(many_t, m_t, m_t, many_s, m_s, m_s).transpose(0, 3, 1, 4, 2, 5)
-    return gain.reshape(many_t * many_s, m_t * m_s, m_t * m_s)  # type: ignore[no-any-return]
+    return gain.reshape(many_t * many_s, m_t * m_s, m_t * m_s)
 
 
 def _large_block(generator: Generator, link: Link, rows: Array, columns: Array) -> Array:

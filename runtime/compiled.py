@@ -106,8 +106,8 @@ class CompiledModel:
             row[list(channel)] = list(channel.values())
         if not np.isfinite(amplitudes).all():
             raise ValueError(f"lead {lead.name!r}: a channel's amplitude is not a finite number")
-        mu, beta = check_thermodynamics(lead.name, lead.mu, lead.beta)
-        mu, beta = (np.broadcast_to(x, batch) if batch else float(x) for x in (mu, beta))
+        checked = check_thermodynamics(lead.name, lead.mu, lead.beta)
+        mu, beta = (np.broadcast_to(x, batch) if batch else float(x) for x in checked)
         return Reservoir(lead.name, _real_if_possible(amplitudes), lead.band, mu, beta)
 
 

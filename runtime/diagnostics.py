@@ -120,6 +120,7 @@ def _broadening(generator: Generator, x: Array) -> Array:
             owners = links.lead_of_channel[link.channels]
             densities = [links.baths[link.sign][owner].width(part.w) for owner in owners]
             widths = np.square(np.abs(part.L)) * np.concatenate(densities, axis=1)
+            widths /= generator.space.link_copies(source.sector)
             total = widths.sum(axis=1) * (populations[source.states][: top + 1] > _POPULATED)
             for k, lead in enumerate(leads[owner] for owner in owners):
                 distance = np.abs(link.sign * part.w[:, 0] + lead.mu)
@@ -167,10 +168,8 @@ def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
     escapes = decay - rates.sum(axis=0) > 1e-9 * decay + faintest
     escapes |= generator.leak[space.diagonal[states]] > faintest
     cost = space.cost[states]
-    # States that would have to fall further than half a band are cut off by the band's edges.
-    # No lead fills them either, so they do not count.
-    widest = max(np.ptp(lead.band.support) for lead in landscape.system.leads)
-    highest = cost.min() + max(widest / 2 - landscape.reach, landscape.reach)
+    # States that the band's edges cut off do not count, since no lead fills them either.
+    highest = cost.min() + landscape.longest_fall
     mirrored = np.repeat(
         [space.folded and sector != sector[::-1] for sector in space.blocks],
         [block.count for block in space.blocks.values()],

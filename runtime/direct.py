@@ -23,7 +23,9 @@ DIRECT_LIMIT = 900
 _FAINTEST_RATE = 1e-250
 # The same with dark states, where rounding blurs every rate by 1e-16 of the fastest.
 _DARK_RATE = 1e-8
+_STUCK = 1e-25
 _SMALLEST_LEVEL = 40
+_CLOSE_PAIRS = 100
 _CLOSE, _VERY_CLOSE = 0.25, 2.0
 
 
@@ -53,13 +55,16 @@ class DirectSolver:
     ) -> None:
         self.generator, self._reflect = generator, reflect
         space = generator.space
-        allowed = space.allowed
-        self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
         self._fastest = float(np.abs(generator.decay).max()) or 1.0
+        self._cut_off = self._cut_off_states()
+        lively = ~(self._cut_off[space.row] | self._cut_off[space.column])
+        self._allowed = allowed = space.allowed & (lively | (space.row == space.column))
+        self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
         self._chosen = np.flatnonzero(allowed) if self.exact else self._slow_pairs()
         self._is_population = (space.row == space.column)[self._chosen]
         self._populations = np.flatnonzero(self._is_population)
         self._leak = np.zeros(len(self._chosen)) if reflect else generator.leak[self._chosen]
+        self._leak[self._populations[self._cut_off]] += self._fastest
         self._assemble()
         self.has_dark_states = False
         self._factorise(int(np.argmin(space.cost)) if likely is None else likely)
@@ -70,6 +75,21 @@ class DirectSolver:
             self.has_dark_states = True
             self._factorise(self._pin_state)
 
+    def _cut_off_states(self) -> Array:
+        """High states that the band's edges leave without decay, and that no real jump fills.
+
+        The Lamb shift still touches them, and would fill them given all eternity.
+        """
+        generator, space = self.generator, self.generator.space
+        stuck: Array = generator.decay < _STUCK * self._fastest
+        if space.size == space.state_count or not stuck.any():
+            return np.zeros(space.state_count, bool)
+        stuck &= space.cost > space.cost.min() + space.landscape.longest_fall
+        if stuck.any():
+            rates = DirectSolver(generator.among_populations(), reflect=self._reflect)
+            stuck &= np.abs(rates.steady_state()) < _STUCK
+        return stuck
+
     def _slow_pairs(self) -> Array:
         generator, space = self.generator, self.generator.space
         own = generator.drift[space.diagonal]
@@ -78,16 +98,16 @@ class DirectSolver:
         coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
         distance = np.maximum(np.abs(frequency.imag), 1e-14 * self._fastest)
         close = np.flatnonzero(
-            (coupling > _CLOSE * distance) & (space.row < space.column) & space.allowed
+            (coupling > _CLOSE * distance) & (space.row < space.column) & self._allowed
         )
         # High states weigh little, so they yield first if there are too many close pairs.
         order = np.lexsort(
             (space.cost[space.row[close]], coupling[close] < _VERY_CLOSE * distance[close])
         )
-        close = close[order[: max(DIRECT_LIMIT, space.state_count // 2) // 2]]
+        close = close[order[:_CLOSE_PAIRS]]
         chosen = np.sort(np.concatenate((space.diagonal, close, space.transposed[close])))
         frequency[frequency == 0] = -self._fastest
-        self._inverse_frequency = space.allowed / frequency
+        self._inverse_frequency = self._allowed / frequency
         self._inverse_frequency[chosen] = 0
         self._mixing = -2 * size * size[space.transposed] * self._inverse_frequency.real
         return chosen
@@ -155,13 +175,15 @@ class DirectSolver:
             for k, span in enumerate(self._spans)
         ]
         self._elimination = Elimination(levels)
-        self._pinned = self._elimination.solve(-from_pin)
+        self._pinned = self._solve_unpinned(-from_pin)
         self._pinned[self._pin] = 1
 
     def _solve_unpinned(self, b: Array) -> Array:
         b = b.copy()
-        b[self._pin] = 0
-        return self._elimination.solve(b)
+        b[self._pin] = b[self._populations[self._cut_off]] = 0
+        x = self._elimination.solve(b)
+        x[self._populations[self._cut_off]] = 0
+        return x
 
     def _relax(self, x: Array) -> Array:
         """−K⁻¹x: the time spent in each state, starting from x."""

@@ -72,7 +72,7 @@ def apply_kernel(
             elements = sum_over_targets(kernel.loss_elements, link.filters, link, d, b, z)[0]
             np.add.at(half, output, elements * values[source])
     matrix = block.dense(half)
-    return matrix + matrix.conj().T  # type: ignore[no-any-return]
+    return matrix + matrix.conj().T
 
 
 def kernel_fluxes(

@@ -41,18 +41,34 @@ class Piece(NamedTuple):
 
 
 class Generator:
-    """K(𝓔), acting on packed vectors. It loses the trace that jumps out of the space."""
+    """K(𝓔), acting on packed vectors. It loses the trace that jumps out of the space.
+
+    `larger` is the same generator on more states, whose sums over target states are reused.
+    """
 
     def __init__(
-        self, links: Links, space: Space, virtual_threshold: float = np.inf, rough: bool = False
+        self,
+        links: Links,
+        space: Space,
+        virtual_threshold: float = np.inf,
+        *,
+        rough: bool = False,
+        larger: Generator | None = None,
     ) -> None:
         self.links, self.kernel, self.space = links, links.kernel, space
         self.batch, self.virtual_threshold = space.landscape.batch, virtual_threshold
-        self._rough, coherent = rough, space.size > space.state_count
+        self._rough, self._larger = rough, larger
+        coherent = space.size > space.state_count
         self.routes = [
             self._route(block, link, virtual_threshold)
             for sector, block in space.blocks.items()
-            for link in links.leaving(sector, block.count, coherent=coherent, rough=rough)
+            for link in links.leaving(
+                sector,
+                block.count,
+                coherent=coherent,
+                copies=space.link_copies(sector),
+                rough=rough,
+            )
         ]
 
     def _route(self, source: Block, link: Link, virtual_threshold: float) -> Route:
@@ -78,8 +94,13 @@ class Generator:
             return None
         if not any(np.iscomplexobj(route.virtual.L) for route in self.routes):
             return None
+        return self.among_populations()
+
+    def among_populations(self) -> Generator:
+        """The rate equation on the same states."""
+        space = self.space
         populations = Space(space.landscape, space.counts, NO_COHERENCES, space.folded)
-        return Generator(self.links, populations, self.virtual_threshold, self._rough)
+        return Generator(self.links, populations, self.virtual_threshold, rough=self._rough)
 
     # Sums over the target states
 
@@ -105,6 +126,8 @@ class Generator:
     @cached_property
     def flux(self) -> Array:
         """flux[0, k] @ x is the rate at which electrons enter through channel k; [1, k], leave."""
+        if self._larger is not None:
+            return self._larger.flux.take(self.space.places_in(self._larger.space), axis=2)
         return self._by_channel(self.kernel.flux)
 
     @cached_property
@@ -144,6 +167,8 @@ class Generator:
     def drift(self) -> Array:
         """G on the pairs, without H. If the loss depends on σ's frequency: at frequency 0."""
         kernel, space = self.kernel, self.space
+        if self._larger is not None:
+            return self._larger.drift.take(space.places_in(self._larger.space))
         drift = np.zeros((space.size, *self.batch), complex)
         with np.errstate(all="ignore"):
             if kernel.drift is not None:
@@ -368,7 +393,7 @@ def _packed(half: Array, target: _Part, source: _Part) -> Array:
         return values if source.transposed is None else values.take(source.transposed, axis=1)
 
     if not np.iscomplexobj(half):
-        return half + rows(columns(half))  # type: ignore[no-any-return]
+        return half + rows(columns(half))
     # The imaginary parts cancel between populations, and must do so before they meet the rates.
     packed: Array = (half.real + rows(columns(half.real))) + (columns(half.imag) - rows(half.imag))
     return packed

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +10,21 @@ import numpy as np
 from ermea.runtime.accuracy import Yardstick
 from ermea.runtime.direct import DIRECT_LIMIT
 from ermea.runtime.errors import ConvergenceError, TooLargeError
-from ermea.runtime.horizon import Estimate, Horizon, horizon_extent
+from ermea.runtime.forecast import forecast
+from ermea.runtime.horizon import Estimate, Extent, Horizon, horizon_extent
 from ermea.runtime.problem import Problem
+from ermea.runtime.space import Space
 from ermea.runtime.steady import Solution, find_steady_state
 from ermea.runtime.system import Array
+from ermea.runtime.virtual_feed import shift_feeds_coherences, virtual_flux
 
 FIXED_TOLERANCE = 1e-9
 """How closely the equation is solved on a kept space that no `rtol` chose."""
 
 # Aim below the tolerance, since a near miss costs a whole step.
 _AIM = 0.5
-_PAPER_STEP = 1.2
+_VIRTUAL_SHARE = 0.4
+_STEP = 1.2
 
 
 class Step(NamedTuple):
@@ -46,30 +50,44 @@ class Run:
 
     solution: Solution = field(init=False)
 
-    def solve_at(self, threshold: float, tolerance: float = FIXED_TOLERANCE) -> None:
+    def solve_at(self, threshold: float, tolerance: float, *, look_ahead: bool = False) -> None:
+        """Take one step. If its error will be asked for, `look_ahead` shares work with that."""
         problem = self.problem
         counts = problem.kept_states(threshold)
         problem.look_beyond(threshold)
+        known = self._best_state()
         with problem.threads(counts):
-            generator = problem.generator(counts)
-            guess = None
-            if self.history:
-                known, x = self.solution.generator.space, self.solution.x
-                if self.horizon is not None and self.estimate is not None:
-                    known, x = self.horizon.generator.space, self.estimate.x
-                guess = known.carry(x, generator.space)
+            horizon = self._horizon_for(threshold) if look_ahead else None
+            generator = problem.generator(counts, larger=horizon and horizon.generator)
+            guess = None if known is None else known[0].carry(known[1], generator.space)
             self.solution = find_steady_state(generator, tolerance, guess)
         self.estimate = None
         nu_c = abs(self.solution.eigenvalue)
         self.history.append(Step(threshold, problem.unknowns(counts), nu_c, np.nan))
 
-    def solve_from(self, threshold: float, tolerance: float) -> float:
+    def _best_state(self) -> tuple[Space, Array] | None:
+        if self.estimate is not None:
+            return self.estimate.space, self.estimate.x
+        return (self.solution.generator.space, self.solution.x) if self.history else None
+
+    def _horizon_for(self, threshold: float) -> Horizon | None:
+        problem = self.problem
+        if problem.holds_every_state(problem.kept_states(threshold)):
+            self.horizon = None
+        else:
+            # After a near miss, the old horizon is still far enough.
+            least = horizon_extent(problem, threshold, reach=0.7).limit
+            if self.horizon is None or self.horizon.limit < least:
+                self.horizon = Horizon(problem, horizon_extent(problem, threshold))
+        return self.horizon
+
+    def solve_from(self, threshold: float, tolerance: float, *, look_ahead: bool) -> float:
         """Solve at the first threshold from this one up that has a single slowest mode."""
         problem = self.problem
         while True:
             threshold = min(threshold, problem.virtual_threshold)
             try:
-                self.solve_at(threshold, tolerance)
+                self.solve_at(threshold, tolerance, look_ahead=look_ahead)
             except ConvergenceError:
                 counts = problem.kept_states(threshold)
                 if (
@@ -90,24 +108,36 @@ class Run:
         if self.estimate is not None:
             return self.estimate
         solution, step = self.solution, self.history[-1]
-        if self.keeps_everything:
+        horizon = self._horizon_for(step.threshold)
+        if horizon is None:
             floor = solution.error + float(Yardstick(solution.generator, solution.x).rounding)
-            self.horizon = None
-            self.estimate = Estimate(0.0, floor, solution.x, np.zeros(0), np.zeros(0))
+            self.estimate = Estimate(0.0, floor, solution.generator.space, solution.x)
         else:
-            extent = horizon_extent(self.problem, step.threshold)
-            if self.horizon is None or extent.limit > self.horizon.limit:
-                self.horizon = Horizon(self.problem, extent)
-            with self.problem.threads(self.horizon.counts):
-                self.estimate = self.horizon.assess(solution)
+            with self.problem.threads(horizon.counts):
+                self.estimate = self._with_virtual_feed(horizon, horizon.assess(solution))
         self.history[-1] = step._replace(error=self.estimate.error)
         return self.estimate
+
+    def _with_virtual_feed(self, horizon: Horizon, estimate: Estimate) -> Estimate:
+        """Add what the Lamb shift feeds beyond the horizon, which widens until that is small."""
+        problem = self.problem
+        if horizon.unseen or horizon.limit == np.inf or not shift_feeds_coherences(problem):
+            return estimate
+        flux = virtual_flux(problem, self.solution)
+        sensitivity = horizon.error_per_flux(estimate.x)
+        allowance = _VIRTUAL_SHARE * max(problem.options.tolerance, estimate.truncation)
+        if sensitivity * flux.at(horizon.limit) > allowance:
+            cost = flux.cost_for(allowance / sensitivity, horizon.limit, reach=0.0)
+            self.horizon = horizon = Horizon(problem, Extent(threshold_above(problem, cost, 1)))
+            estimate = horizon.assess(self.solution)
+        beyond = sensitivity * flux.at(horizon.limit)
+        return replace(estimate, truncation=estimate.truncation + float(beyond))
 
 
 def converge(problem: Problem) -> Run:
     run, options = Run(problem), problem.options
     if options.threshold is not None:
-        run.solve_at(options.threshold)
+        run.solve_at(options.threshold, FIXED_TOLERANCE)
     elif options.delta is not None:
         _until_leak_is_below(run, options.delta)
     else:
@@ -119,11 +149,11 @@ def _until_leak_is_below(run: Run, delta: float) -> None:
     problem = run.problem
     threshold = threshold_above(problem, problem.landscape.lowest_cost, 1)
     while True:
-        threshold = run.solve_from(threshold, FIXED_TOLERANCE)
+        threshold = run.solve_from(threshold, FIXED_TOLERANCE, look_ahead=False)
         if run.history[-1].nu_c < delta or run.keeps_everything:
             return
         kept = sum(run.solution.generator.space.counts.values())
-        threshold = threshold_above(problem, threshold, int(_PAPER_STEP * kept) + 1)
+        threshold = threshold_above(problem, threshold, int(_STEP * kept) + 1)
 
 
 def _until_error_is_below(run: Run, rtol: float) -> None:
@@ -133,7 +163,7 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
     while True:
         before = dict(vars(run), history=list(run.history))
         try:
-            threshold = run.solve_from(threshold, tolerance)
+            threshold = run.solve_from(threshold, tolerance, look_ahead=True)
             estimate = run.assess()
         except TooLargeError as error:
             if not before["history"]:
@@ -148,25 +178,12 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
         if threshold >= problem.virtual_threshold:
             run.stopped_by = "The threshold has reached virtual_threshold: raise that."
             return
-        assert run.horizon is not None
-        threshold = _predict(estimate, threshold, run.horizon, _AIM * goal)
+        assert estimate.profile is not None
+        threshold = forecast(problem, estimate.profile, threshold, _AIM * goal)
         kept = sum(run.solution.generator.space.counts.values())
-        threshold = threshold_above(problem, threshold, kept + 1)
-
-
-def _predict(estimate: Estimate, threshold: float, horizon: Horizon, goal: float) -> float:
-    """The cost of the last state that is needed for an error of `goal`."""
-    enough = np.flatnonzero((estimate.remaining <= goal) & (estimate.costs >= threshold))
-    if len(enough):
-        return float(estimate.costs[enough[0]])
-    if horizon.limit == np.inf:
-        return np.inf
-    # The error falls about exponentially with the threshold.
-    span, left = horizon.limit - threshold, estimate.remaining[-1]
-    with np.errstate(all="ignore"):
-        spans = np.log(left / goal) / np.log(estimate.truncation / left)
-    most = 1.5 if horizon.problem.landscape.spectrum.complete else 0.5
-    return float(horizon.limit + span * (min(spans, most) if spans >= 0 else 0.0))
+        # Forecasts that keep missing give way to steps that are sure to get somewhere.
+        fewest = kept * _STEP if len(run.history) > 3 else kept
+        threshold = threshold_above(problem, threshold, int(fewest) + 1)
 
 
 def threshold_above(problem: Problem, cost: float, fewest: int) -> float:

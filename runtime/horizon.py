@@ -15,13 +15,14 @@ import numpy as np
 
 from ermea.runtime.accuracy import Yardstick, by_lead
 from ermea.runtime.direct import DirectSolver
-from ermea.runtime.explicit import apply_kernel
+from ermea.runtime.forecast import Profile
 from ermea.runtime.generator import Generator
 from ermea.runtime.landscape import Counts
 from ermea.runtime.problem import Problem
-from ermea.runtime.space import cluster_edges
+from ermea.runtime.space import Space, cluster_edges
 from ermea.runtime.steady import Solution, refine
 from ermea.runtime.system import Array
+from ermea.runtime.virtual_feed import shift_feeds_coherences
 
 SAFETY = 2.0
 """The estimate is this many times the change that the horizon shows."""
@@ -42,11 +43,9 @@ class Estimate:
     floor: float
     """What it does not: rounding, the iteration, quadrature over states that are not computed."""
 
+    space: Space
     x: Array
-    costs: Array
-
-    remaining: Array
-    """The truncation error to expect if the states up to each of `costs` were kept."""
+    profile: Profile | None = None
 
     @property
     def error(self) -> float:
@@ -69,20 +68,18 @@ _SHIFT_FED = (
 )
 
 
-def horizon_extent(problem: Problem, threshold: float) -> Extent:
+def horizon_extent(problem: Problem, threshold: float, reach: float = 1.0) -> Extent:
+    """How far to look from a threshold, with `reach` in units of the leads' own."""
     landscape = problem.landscape
     spectrum = landscape.spectrum
     kept = problem.kept_states(threshold)
-    near = threshold + landscape.reach
+    near = threshold + reach * landscape.reach
     if spectrum.complete:
         costs = np.append(landscape.sorted_costs(np.inf), np.inf)
         fewest = min(max(_FEWEST_STATES, sum(kept.values()) + 1), len(costs) - 1)
         near = max(near, costs[fewest] + 2 * spectrum.resolution)
-    if problem.gap == np.inf or _shift_feeds_coherences(problem):
-        size = sum(count**2 for count in landscape.all_states.values())
-        if spectrum.complete:
-            size = problem.unknowns(landscape.all_states)
-        if size <= _MOST_UNKNOWNS:
+    if problem.gap == np.inf or (not spectrum.complete and shift_feeds_coherences(problem)):
+        if sum(count**2 for count in landscape.all_states.values()) <= _MOST_UNKNOWNS:
             return Extent(np.inf)
         return Extent(near, _WIDE_CLUSTERS if problem.gap == np.inf else _SHIFT_FED)
     # Take in the whole of each kept cluster. It may go on among states not yet computed.
@@ -100,24 +97,6 @@ def horizon_extent(problem: Problem, threshold: float) -> Extent:
             break
         limit = needed
     return Extent(near, _WIDE_CLUSTERS)
-
-
-def _shift_feeds_coherences(problem: Problem) -> bool:
-    """Try it on one state that jumps to two others, through a bath without rates."""
-    kernel = problem.kernel
-    if kernel.secular or not problem.options.lamb_shift or not problem.options.window:
-        return False
-    unit = problem.links.strength.max()
-    operator, sigma = np.zeros((2, 3, 3))
-    operator[1:, 0] = sigma[0, 0] = 1
-    energies = unit * np.array([0.0, 1.0, 1.3])
-    try:
-        change = apply_kernel(
-            kernel, energies, operator, np.zeros_like, np.negative, sigma, problem.links.params
-        )
-    except ValueError:
-        return True
-    return not abs(change[1, 2]) <= 1e-12 * unit
 
 
 class Horizon:
@@ -166,12 +145,9 @@ class Horizon:
 
         shares = np.abs(better) * yardstick.weights()
         shares[inside] = 0
-        order = np.argsort(space.cost)
-        # States ascend within a sector, so a pair enters the kept space with its later state.
-        by_state = np.bincount(np.maximum(space.row, space.column), shares)[order]
-        tail = np.append(np.cumsum(by_state[::-1])[::-1][1:], 0.0)
-        remaining = SAFETY * (seen * (tail / (by_state.sum() or 1.0)) + unseen)
-        return Estimate(SAFETY * (seen + unseen), floor, better, space.cost[order], remaining)
+        shares *= SAFETY * seen / (shares.sum() or 1.0)
+        profile = Profile.of(space, shares, SAFETY * unseen, self.limit)
+        return Estimate(SAFETY * (seen + unseen), floor, space, better, profile)
 
     def _correction(self, x: Array, residual: Array) -> Array:
         precondition = self.solver.solve_traceless
@@ -181,6 +157,14 @@ class Horizon:
             goal = 0.05 * float(np.linalg.norm(weights * change))
             change, _ = refine(self._reflecting, precondition, change, weights, goal, 8)
         return change
+
+    def error_per_flux(self, x: Array) -> float:
+        """The error that a unit of flux makes, if it comes down from beyond the horizon."""
+        space, yardstick = self.generator.space, Yardstick(self.generator, x)
+        highest = space.diagonal[space.cost >= np.quantile(space.cost, 0.8)]
+        source = -x
+        source[highest] += 1 / len(highest)
+        return yardstick.measure(self.solver.solve_traceless(source)) + 1 / yardstick.scale.max()
 
     def _beyond(self, x: Array, yardstick: Yardstick, seen: float, solution: Solution) -> float:
         """What the states beyond the horizon may add, from the flux into them."""

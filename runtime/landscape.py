@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from ermea.runtime.options import Options
 from ermea.runtime.spectrum import Sector, Spectrum, find_spectrum
 from ermea.runtime.system import Array, Polynomial, System
 
-Counts = dict[Sector, int]
+Counts = Mapping[Sector, int]
 """How many of its lowest states each sector contributes."""
 
 GATE_ROUNDING = 8 * np.finfo(float).eps
@@ -127,10 +128,17 @@ class Landscape:
     @cached_property
     def reach(self) -> float:
         """How far uphill in cost a lead can push the system in one jump, bar a thermal tail."""
-        return max(
+        steps = [
             abs(lead.mu - self.mu) + (8 / lead.beta if lead.beta else np.inf)
             for lead in self.system.leads
-        ) + float(100 * self.spectrum.resolution)
+        ]
+        return float(max(steps) + 100 * self.spectrum.resolution)
+
+    @cached_property
+    def longest_fall(self) -> float:
+        """A state further above the lowest than this may have no way down inside the bands."""
+        widest = max(np.ptp(lead.band.support) for lead in self.system.leads)
+        return float(max(widest / 2 - self.reach, self.reach))
 
     @cached_property
     def mirrored_channels(self) -> Array | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,6 +131,19 @@ def apply_filters(kernel: Kernel, link: Link) -> Any:
     return type(filters)(*(np.where(np.isfinite(array), array, 0) for array in filters))
 
 
+class _Request(NamedTuple):
+    source: Sector
+    group: int
+    sign: int
+    with_shift: bool
+    copies: int
+    rough: bool
+
+    @property
+    def target(self) -> Sector:
+        return tuple(count + self.sign * (g == self.group) for g, count in enumerate(self.source))
+
+
 class Links:
     """Every link of a system, filtered once and extended as the kept space grows."""
 
@@ -156,7 +169,7 @@ class Links:
             sign: [Bath(lead.band, lead.mu, lead.beta, sign > 0) for lead in system.leads]
             for sign in (1, -1)
         }
-        self._known: dict[tuple[Sector, int, int, bool, bool], tuple[Any, Link]] = {}
+        self._known: dict[_Request, tuple[Any, Link]] = {}
 
     @cached_property
     def strength(self) -> Array:
@@ -174,32 +187,32 @@ class Links:
         return subset
 
     def leaving(
-        self, source: Sector, count: int, *, coherent: bool, rough: bool = False
+        self, source: Sector, count: int, *, coherent: bool, copies: int = 1, rough: bool = False
     ) -> list[Link]:
-        """The links from the first `count` states of a sector to every state of its neighbours."""
+        """The links from the first `count` states of a sector to every state of its neighbours.
+
+        With two `copies`, the links of the first group also stand for their mirror images.
+        """
         with_shift = self.lamb_shift and (coherent or self.kernel.shift_in_rates)
+        groups = self.landscape.system.groups
         return [
-            self._link(source, group, sign, count, with_shift, rough)
-            for group, modes in enumerate(self.landscape.system.groups)
+            self._link(_Request(source, group, sign, with_shift, copies, rough), count)
+            for group, modes in enumerate(groups[: len(groups) // copies])
             for sign in self.baths
             if len(self._channels[group]) and 0 <= source[group] + sign <= len(modes)
         ]
 
-    def _link(
-        self, source: Sector, group: int, sign: int, count: int, with_shift: bool, rough: bool
-    ) -> Link:
-        target = tuple(number + sign * (g == group) for g, number in enumerate(source))
+    def _link(self, request: _Request, count: int) -> Link:
         spectrum = self.landscape.spectrum
         # Pseudo-states change whenever more states of either sector are found.
-        version = (len(spectrum.energies(source)), len(spectrum.energies(target)))
-        key = (source, group, sign, with_shift, rough)
-        known_version, known = self._known.get(key, (None, None))
+        version = (len(spectrum.energies(request.source)), len(spectrum.energies(request.target)))
+        known_version, known = self._known.get(request, (None, None))
         if known_version != version:
             known = None
         done = 0 if known is None else len(known.source_energy)
         if known is not None and done >= count:
             return known if done == count else known.part(slice(None), slice(count))
-        link = self._unfiltered(source, target, group, sign, count, with_shift, rough)
+        link = self._unfiltered(request, count)
         if known is None or not spectrum.complete:
             filters = apply_filters(self.kernel, link)
         else:
@@ -211,19 +224,11 @@ class Links:
                 )
             )
         link = link.filtered(filters)
-        self._known[key] = (version, link)
+        self._known[request] = (version, link)
         return link
 
-    def _unfiltered(
-        self,
-        source: Sector,
-        target: Sector,
-        group: int,
-        sign: int,
-        count: int,
-        with_shift: bool,
-        rough: bool,
-    ) -> Link:
+    def _unfiltered(self, request: _Request, count: int) -> Link:
+        (source, group, sign, with_shift, copies, rough), target = request, request.target
         landscape, channels = self.landscape, self._channels[group]
         spectrum = landscape.spectrum
         target_energy, operators = _stack_channels(
@@ -233,6 +238,8 @@ class Links:
             ],
             shared_rows=len(spectrum.energies(target)),
         )
+        if copies > 1:
+            operators *= np.sqrt(copies)
         source_mean, target_mean = spectrum.energies(source), target_energy
         if self.kernel.uses_cluster_means:
             source_mean = cluster_means(source_mean, self.gap)

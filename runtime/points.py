@@ -37,7 +37,7 @@ def solve_points(
     check_parameters(kernel, model, points)
     count = max(map(len, points.values()), default=1)
     leads = _count_leads(model, points, count)
-    table = {name: np.full((count, leads), np.nan) for name in BY_LEAD}
+    table: dict[str, Array] = {name: np.full((count, leads), np.nan) for name in BY_LEAD}
     table |= {name: np.full(count, np.nan) for name in SCALARS}
     table |= {name: np.full(count, "", object) for name in ("failure", "warning")}
     left = np.ones(count, bool)

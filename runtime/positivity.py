@@ -94,12 +94,12 @@ def positivity_bound(generator: Generator, time: float) -> PositivityBound:
     costs = [space.cost[block.states.start + start] for block, start, _, _ in clusters.all]
     ranked = np.lexsort((costs, clusters.sizes == 1))[: max(1, (clusters.sizes > 1).sum())]
     rng = np.random.default_rng(0)
-    starts = []
-    for cluster in np.resize(ranked, _STARTS):
+    starts: list[tuple[int, Array]] = []
+    for cluster in np.resize(ranked, _STARTS).tolist():
         vector = rng.normal(size=(clusters.sizes[cluster], 2)) @ [1, 1j]
         starts.append((cluster, vector / np.linalg.norm(vector)))
     states = np.column_stack([clusters.projector(*start) for start in starts])
-    best = (-np.inf, 0, np.zeros(0))
+    best: tuple[float, int, Array] = (-np.inf, 0, np.zeros(0))
     for round_ in range(2 * _ROUNDS):
         images = forward(states)
         norms, signs = zip(*map(clusters.norm_and_sign, images.T), strict=True)

@@ -70,6 +70,11 @@ class Problem:
             return False
         return self.unknowns(landscape.all_states) <= SMALL
 
+    @cached_property
+    def folds(self) -> bool:
+        """Whether mirror sectors share a block, which halves the work."""
+        return not self.is_small and self.landscape.mirrored_channels is not None
+
     def bind_operator(self, operator: Any) -> Polynomial:
         if not hasattr(self.model, "bind_operator"):
             raise TypeError("reading an operator needs an ermea.Model, not a generated model")
@@ -80,7 +85,7 @@ class Problem:
         return count_unknowns(self.landscape, counts, self.gap)
 
     def holds_every_state(self, counts: Counts) -> bool:
-        return sum(counts.values()) == 2 ** len(self.system.labels)
+        return sum(counts.values()) == 1 << len(self.system.labels)
 
     def kept_states(self, threshold: float) -> Counts:
         counts = self.landscape.below(threshold)
@@ -99,7 +104,12 @@ class Problem:
         self.landscape.below(threshold + self.landscape.reach)
 
     def generator(
-        self, counts: Counts, *, fold: bool = True, whole_loss: bool = False
+        self,
+        counts: Counts,
+        *,
+        fold: bool = True,
+        whole_loss: bool = False,
+        larger: Generator | None = None,
     ) -> Generator:
         """K on the given states. With `whole_loss`, the second threshold is lifted."""
         landscape = self.landscape
@@ -111,9 +121,10 @@ class Problem:
             f"a kept space of {sum(counts.values()):,} states and {size:,} unknowns",
             "Set or narrow `window`, or ask for less accuracy.",
         )
-        folded = fold and not self.is_small and landscape.mirrored_channels is not None
-        space = Space(landscape, counts, self.gap, folded)
-        return Generator(self.links, space, np.inf if whole_loss else self.virtual_threshold)
+        space = Space(landscape, counts, self.gap, fold and self.folds)
+        virtual = np.inf if whole_loss else self.virtual_threshold
+        reusable = larger is not None and larger.virtual_threshold == virtual
+        return Generator(self.links, space, virtual, larger=larger if reusable else None)
 
     def threads(self, counts: Counts) -> AbstractContextManager[object]:
         """One BLAS thread, unless work on these states multiplies large matrices."""

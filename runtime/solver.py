@@ -18,6 +18,8 @@ from ermea.runtime.system import Bindable
 
 __all__ = ["check_parameters", "solve"]
 
+_GROSS_ERROR = 0.1
+
 
 def solve(
     kernel: Kernel, model: Bindable, params: Mapping[str, Any] | None = None, **options: Any
@@ -57,8 +59,12 @@ def solve_quietly(problem: Problem) -> SteadyState:
 
 
 def _missed_goal(run: Run) -> list[ErmeaWarning]:
-    if run.estimate is not None:
-        error, goal = run.estimate.error, run.problem.options.tolerance
+    options = run.problem.options
+    if options.delta is not None and (error := run.assess().error) > _GROSS_ERROR:
+        text = f"ν_c is below delta, yet the estimated relative error is {error:.2g}: use `rtol`"
+        return [ConvergenceWarning(text)]
+    if options.delta is None and options.threshold is None:
+        error, goal = run.assess().error, options.tolerance
     else:
         error, goal = run.solution.error, 1000 * FIXED_TOLERANCE
     if error <= goal:

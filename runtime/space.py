@@ -159,6 +159,10 @@ class Space:
         """The sector whose block holds this one."""
         return max(sector, sector[::-1]) if self.folded else sector
 
+    def link_copies(self, sector: Sector) -> int:
+        """2 where the up and the down links of a sector are mirror images into one block."""
+        return 2 if self.folded and sector == sector[::-1] else 1
+
     @cached_property
     def row(self) -> Array:
         return np.concatenate([b.row + b.states.start for b in self.blocks.values()])
@@ -223,7 +227,7 @@ class Space:
         """
         allowed = np.ones(self.size, bool)
         for sector, block in self.blocks.items():
-            if self.folded and sector == sector[::-1]:
+            if self.link_copies(sector) > 1:
                 parity = np.diagonal(self.landscape.spectrum.flip_matrix(sector, block.count))
                 allowed[block.pairs] = parity[block.row] == parity[block.column]
         return allowed

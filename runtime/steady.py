@@ -19,6 +19,10 @@ _RESTARTS = 8
 _LAST_RESORT = 8000
 
 
+def _norm(vector: Array) -> float:
+    return float(np.linalg.norm(vector))
+
+
 def gmres(
     operator: Callable[[Array], Array], b: Array, goal: float, steps: int
 ) -> tuple[Array, Array]:
@@ -26,7 +30,7 @@ def gmres(
 
     SciPy's spends another product on the residual, which is a tenth of a solve here.
     """
-    norm = float(np.linalg.norm(b))
+    norm = _norm(b)
     if norm <= goal:
         return np.zeros(len(b)), b
     basis = np.empty((steps + 1, len(b)))
@@ -38,14 +42,14 @@ def gmres(
             overlap = basis[:k] @ vector
             vector -= overlap @ basis[:k]
             hessenberg[:k, k - 1] += overlap
-        length = hessenberg[k, k - 1] = np.linalg.norm(vector)
+        length = hessenberg[k, k - 1] = _norm(vector)
         if not np.isfinite(length):
             raise ConvergenceError("the iteration for the steady state overflowed")
         basis[k] = vector / (length or 1.0)
         target = np.append(norm, np.zeros(k))
         solution = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)[0]
         residual = target - hessenberg[: k + 1, :k] @ solution
-        if np.linalg.norm(residual) <= goal or not length:
+        if _norm(residual) <= goal or not length:
             break
     return solution @ basis[:k], residual @ basis[: k + 1]
 
@@ -90,13 +94,13 @@ class Solution:
         if self.solver.exact:
             return guess
         weights = Yardstick(generator, x).weights()
-        goal = rtol * float(np.linalg.norm(weights * guess))
+        goal = rtol * _norm(weights * guess)
         operator = _jacobian(generator, x)
         y = np.zeros(len(x))
         for _ in range(_RESTARTS):
             step, rest = refine(operator, self.solver.solve_traceless, guess, weights, goal)
             y += step
-            if np.linalg.norm(weights * rest) <= goal:
+            if _norm(weights * rest) <= goal:
                 return y
             guess = self.solver.solve_traceless(source - operator(y))
         raise ConvergenceError("the iteration for the response of the steady state stalled")
@@ -154,7 +158,7 @@ def _newton(
         )
         guess = solver.solve_traceless(-generator.residual(x) - loss * x)
         previous, error = error, yardstick.measure(guess)
-        if error > 0.5 * previous or max(error, np.linalg.norm(weights * guess)) <= tolerance:
+        if error > 0.5 * previous or max(error, _norm(weights * guess)) <= tolerance:
             return x + guess, error
         operator = _jacobian(generator, x)
         step, rest = refine(operator, solver.solve_traceless, guess, weights, 0.3 * tolerance)
@@ -164,6 +168,6 @@ def _newton(
         remaining = Yardstick(generator, x).measure(rest) + _rounding_error(
             generator, solver, x, step
         )
-        if max(remaining, np.linalg.norm(weights * rest)) <= tolerance:
+        if max(remaining, _norm(weights * rest)) <= tolerance:
             return x, remaining
     return x, error

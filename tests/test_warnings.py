@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from models import CASES, model_of
 from scipy.stats import unitary_group
 
 import ermea
@@ -88,6 +89,19 @@ def test_strong_coupling():
         ermea.solve(ermea.Model(0.45 * n(0), leads(0.5 * c(0), beta=100.0)), "davies")
     far = ermea.Model(3.0 * n(0), leads(0.1 * c(0), beta=np.inf))
     assert ermea.solve(far, "davies").warnings == ()
+
+
+def test_paper_rule_warns_where_it_is_badly_wrong():
+    with pytest.warns(ermea.ConvergenceWarning, match="use `rtol`"):
+        ermea.solve(model_of(CASES["shelved_level"]["model"]), "davies", delta=1e-6)
+
+
+@pytest.mark.parametrize("equation", ["k0", "k1"])
+def test_redfield_leaves_the_cut_off_states_empty(equation):
+    options = {"params": {"V": 1.0}, "window": 0.1}
+    whole = ermea.solve(benzene(), equation, threshold=np.inf, **options)
+    grown = ermea.solve(benzene(), equation, **options)
+    assert abs(grown.current["L"] / whole.current["L"] - 1) < grown.error < 1e-6
 
 
 def test_unreachable_tolerance():
