@@ -124,7 +124,7 @@ def _generate(arguments: argparse.Namespace) -> int:
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:
-    from ermea.reproduce import reproduce
+    from ermea.paper.reproduce import reproduce
 
     reproduce(arguments.output)
     return 0

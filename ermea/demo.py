@@ -45,7 +45,7 @@ def demo(directory: Path, bias: Array = BIAS) -> None:
         )
     table, picture = directory / "benzene.csv", directory / "benzene.png"
     _write_table(curves, bias, table)
-    _draw(curves).savefig(picture, dpi=150)
+    draw_curves(curves).savefig(picture, dpi=150)
     print(f"Computed in {seconds:.1f} s. Wrote {table} and {picture}")
 
 
@@ -59,7 +59,7 @@ def _write_table(curves: Mapping[str, xarray.Dataset], bias: Array, path: Path) 
         csv.writer(file).writerows([list(columns), *np.transpose([*columns.values()]).tolist()])
 
 
-def _draw(curves: Mapping[str, xarray.Dataset]) -> Figure:
+def draw_curves(curves: Mapping[str, xarray.Dataset]) -> Figure:
     figure = Figure(figsize=(7, 6), layout="constrained")
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     for (name, curve), linestyle in zip(curves.items(), ("-", "-", "--"), strict=True):
