@@ -1,0 +1,44 @@
+"""The numbers that ermea and its peer both solve. Imported by both, so it needs NumPy alone."""
+
+import json
+import resource
+import time
+
+import numpy as np
+
+
+def _ring(first_row):
+    return np.array([np.roll(first_row, k) for k in range(6)])
+
+
+HOPPING = _ring([-3.8, -2.0, -0.3, 0.0, -0.3, -2.0])
+REPULSION = _ring([8.0, 5.0, 3.0, 2.0, 3.0, 5.0]) + np.diag([0, 0, 0, 0, 0, 0.1])
+BENZENE = {"half_width": 12.0, "density": 1 / (6 * np.pi), "coupling": 0.1, "beta": 20.0}
+GROUND_ENERGY, KEPT_ABOVE_GROUND = -112.523674, 10.0
+BIAS, WARM_UP_BIAS = 5.0, 4.9
+
+DOUBLE_DOT = {
+    "hopping": 2.0,
+    "on_site": 20.0,
+    "between": 10.0,
+    "gamma": 0.2,
+    "temperature": 1.0,
+    "half_width": 200.0,
+}
+MAP_GATES, MAP_BIASES = np.linspace(-50, 10, 101), np.linspace(-40, 40, 101)
+
+
+def fastest(work, repeats):
+    """The least time of several runs, and the last result. `work` is given the run's number."""
+    times = []
+    for run in range(repeats):
+        start = time.perf_counter()
+        result = work(run)
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def report(**values):
+    """Print one line for the driver, with the peak memory of this process."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    print(json.dumps({"memory": peak, **values}))

@@ -1,0 +1,91 @@
+"""`make bench`: ermea against QmeQ, and against itself. Prints Markdown tables."""
+
+import argparse
+import subprocess
+from pathlib import Path
+
+import numpy as np
+from driver import cost, measure, print_machine, print_table
+
+
+def ours(*arguments):
+    return measure("workloads.py", *arguments)
+
+
+def peer_works(python):
+    return Path(python).exists() and not subprocess.run([python, "-c", "import qmeq"]).returncode
+
+
+def compared(name, mine, theirs, key="seconds"):
+    """A row against the peer's best run, once all of them agree on the currents."""
+    if not theirs:
+        return name, cost(mine | {"seconds": mine[key]}), "skipped", ""
+    for other in theirs:
+        scale = np.abs(other["current"]).max()
+        np.testing.assert_allclose(mine["current"], other["current"], rtol=0, atol=1e-8 * scale)
+    best = min(theirs, key=lambda result: result[key])
+    ratios = f"{best[key] / mine[key]:.1f}× faster, {mine['memory'] / best['memory']:.2f} of the memory"
+    return name, cost(mine | {"seconds": mine[key]}), cost(best | {"seconds": best[key]}), ratios
+
+
+def against_peer(python):
+    available = peer_works(python)
+    if not available:
+        print(f"\nSkipped the peer: {python} cannot import QmeQ.")
+
+    def peer(*settings):
+        return [measure("peer.py", *a, python=python, threads=t) for a, t in settings if available]
+
+    benzene = peer((["benzene"], 1), (["benzene"], 2))
+    rows = [
+        compared("A. benzene, 10,042 unknowns, a new bias", ours("new_bias_point"), benzene),
+        compared("B. the same from a cold process", ours("cold_start"), benzene, "process"),
+    ]
+    for equation in ("perlind", "k1"):
+        theirs = peer(*((["double_dot", equation, indexing], 1) for indexing in ("sz", "ssq")))
+        rows.append(compared(f"C. double dot map, {equation}", ours("double_dot", equation), theirs))
+    print_table("Against QmeQ 1.1", ["work", "ermea", "QmeQ", "ratio"], rows)
+
+
+def alone():
+    full = ours("kept_states", "inf", "inf", 1)
+    seconds = ours("users_variants")["seconds"]
+    rows = [
+        (f"D. benzene, crb, all {full['unknowns']:,} unknowns, with diagonalisation", cost(full)),
+        ("E. the demo's three curves", cost(ours("demo_curves"))),
+        ("F. a user's variant that factorises", f"{seconds['factorising'] / seconds['crb']:.2f} × crb"),
+        ("G. one that does not", f"{seconds['coupled'] / seconds['crb']:.2f} × crb"),
+    ]
+    print_table("Alone", ["work", "ermea"], rows)
+
+
+def scaling():
+    results = [ours("kept_states", threshold, "inf", 3) for threshold in (-103, -99, -94, -87, "inf")]
+    rows = [(f"{r['states']:,}", f"{r['unknowns']:,}", cost(r)) for r in results]
+    print_table("Cost against the kept states", ["states", "unknowns", "a new bias"], rows)
+    rows = []
+    for window, full in (("0.1", ours("kept_states", "inf", 0.1, 3)), ("inf", results[-1])):
+        converged = ours("converged", window)
+        deviation = abs(converged["current"][0] / full["current"][0] - 1)
+        sizes = (f"{r['unknowns']:,} unknowns, {r['seconds']:.2f} s" for r in (converged, full))
+        rows.append((window, *sizes, f"{deviation:.0e}"))
+    print_table("ERMEA against the full solve", ["window", "ERMEA", "full", "deviation"], rows)
+
+
+def kernel():
+    result = measure("kernel.py", threads=1)
+    print_table("The kernel", ["variant", "evaluation", "time, relative"], result["shares"])
+    print(
+        f"\nOn the full benzene the kernel runs at {result['kernel']:.1f} GFlop/s, "
+        f"{result['kernel'] / result['gemm']:.0%} of this machine's matrix product on one thread."
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", default="", help="a Python that has QmeQ 1.1")
+    print_machine()
+    against_peer(parser.parse_args().peer or "none")
+    alone()
+    scaling()
+    kernel()

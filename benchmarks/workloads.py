@@ -1,0 +1,130 @@
+"""ermea's side of the benchmarks, one to a process: `workloads.py WORKLOAD ...`."""
+
+import sys
+import warnings
+from dataclasses import replace
+
+import cases
+import numpy as np
+import sympy
+
+import ermea
+from ermea.examples import SPINS, benzene
+from ermea.symbolic import Dagger, Variant, c, n, rate, shift, w1, w2
+
+warnings.simplefilter("ignore", ermea.ErmeaWarning)
+warnings.simplefilter("error", ermea.ConvergenceWarning)
+
+
+def flat_benzene(bias, model):
+    threshold = cases.GROUND_ENERGY + cases.KEPT_ABOVE_GROUND
+    options = {"threshold": threshold, "virtual_threshold": threshold, "lamb_shift": False}
+    return ermea.solve(model, "perlind", {"V": bias}, **options)
+
+
+def flat_model():
+    band, model = ermea.Flat(cases.BENZENE["half_width"], cases.BENZENE["density"]), benzene()
+    return ermea.Model(model.hamiltonian, [replace(lead, band=band) for lead in model.leads])
+
+
+def new_bias_point():
+    model = flat_model()
+    flat_benzene(cases.WARM_UP_BIAS, model)
+    # Every run has a bias of its own, so that none finds its rates cached.
+    biases = cases.BIAS + 0.01 * np.arange(4, -1, -1)
+    seconds, state = cases.fastest(lambda run: flat_benzene(biases[run], model), len(biases))
+    cases.report(seconds=seconds, current=[state.current["L"]], unknowns=state.dimension)
+
+
+def cold_start():
+    cases.report(current=[flat_benzene(cases.BIAS, flat_model()).current["L"]])
+
+
+def double_dot(equation):
+    dot, (gate, bias) = cases.DOUBLE_DOT, sympy.symbols("gate V")
+    left, right = (sum(n(site, spin) for spin in SPINS) for site in (0, 1))
+    hop = dot["hopping"] * sum(Dagger(c(0, spin)) * c(1, spin) for spin in SPINS)
+    hamiltonian = gate * (left + right) + hop + Dagger(hop) + dot["between"] * left * right
+    hamiltonian += dot["on_site"] * sum(n(site, "up") * n(site, "down") for site in (0, 1))
+    band = ermea.Flat(dot["half_width"], dot["gamma"] / (2 * np.pi))
+    leads = [
+        ermea.Lead(name, [c(site, spin) for spin in SPINS], band, mu, 1 / dot["temperature"])
+        for name, site, mu in (("L", 0, -bias / 2), ("R", 1, bias / 2))
+    ]
+    model, grid = ermea.Model(hamiltonian, leads), {"gate": cases.MAP_GATES, "V": cases.MAP_BIASES}
+    seconds, result = cases.fastest(lambda _: ermea.sweep(model, equation, grid, lamb_shift=False), 5)
+    cases.report(seconds=seconds, current=result["current"].sel(lead="L").values.ravel().tolist())
+
+
+def timed_benzene(equation, repeats, params=None, **options):
+    model = benzene()
+    return cases.fastest(
+        lambda run: ermea.solve(
+            model, equation, {"V": cases.BIAS + 0.001 * (repeats - 1 - run), **(params or {})}, **options
+        ),
+        repeats,
+    )
+
+
+def report_state(seconds, state):
+    cases.report(
+        seconds=seconds,
+        current=[state.current["L"]],
+        unknowns=state.dimension,
+        states=len(state.states.energy),
+    )
+
+
+def kept_states(threshold, window, repeats):
+    """With one repeat, the time includes the diagonalisation."""
+    report_state(*timed_benzene("crb", int(repeats), threshold=float(threshold), window=float(window)))
+
+
+def converged(window):
+    report_state(*timed_benzene("crb", 3, window=float(window)))
+
+
+def demo_curves():
+    model, grid = benzene(), {"V": np.linspace(0, 5, 101)}
+    equations = ("davies", "crb", "perlind")
+    seconds, _ = cases.fastest(lambda _: [ermea.sweep(model, e, grid, window=0.1) for e in equations], 1)
+    cases.report(seconds=seconds)
+
+
+def users_variants():
+    from ermea.symbolic.equations import k1
+
+    tau = sympy.Symbol("tau", nonnegative=True)
+    root = rate(w1) ** sympy.Rational(1, 4), rate(w2) ** sympy.Rational(1, 4)
+    heinz_mean = (root[0] ** 3 * root[1] + root[0] * root[1] ** 3) / 2
+    variants = {
+        "crb": ("crb", {}),
+        "factorising": (
+            Variant.canonical("heinz", gamma=heinz_mean, lamb_shift=(shift(w1) + shift(w2)) / 2),
+            {},
+        ),
+        "coupled": (Variant("coarse", k1 * sympy.sinc((w1 - w2) * tau / 2)), {"tau": 20.0}),
+    }
+    seconds = {
+        name: timed_benzene(equation, 5, params, window=0.1)[0]
+        for name, (equation, params) in variants.items()
+    }
+    cases.report(seconds=seconds)
+
+
+def molecule(name, folder=None):
+    from ermea import molecules
+
+    def curve(_):
+        model = molecules.polyene(int(name)) if name.isdigit() else getattr(molecules, name)()
+        return ermea.sweep(model, "crb", {"V": np.linspace(0, 3, 31)}, window=0.1, rtol=1e-4)
+
+    seconds, result = cases.fastest(curve, 1)
+    if folder:
+        result.to_netcdf(f"{folder}/{name}.nc", engine="scipy")
+    unknowns, error = (float(result[key].max(skipna=False)) for key in ("dimension", "error"))
+    cases.report(seconds=seconds, unknowns=unknowns, error=error)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
