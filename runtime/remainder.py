@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ermea.runtime.eigenbasis import Transitions
 from ermea.runtime.eigenstates import eigenpairs
@@ -33,6 +34,9 @@ _FINE = _Accuracy(1e-3, 1e-4, (0.012, 0.036, 0.11, 0.33, 1.0))
 _ROUGH = _Accuracy(1e-2, 1e-3, (0.015, 0.06, 0.24))
 _NEGLIGIBLE = 1e-7
 _MAX_STEPS = 80
+_LARGE_BLOCK = 50_000
+_SINGLE_BELOW = 0.5
+_STRONG_COUPLING = 0.01
 
 
 class _Run(NamedTuple):
@@ -51,7 +55,11 @@ def pseudo_states(
     No vector is longer than 1, and the other eigenvalues lie between `floor` and `top`.
     """
     width = max(top - floor, 1e-6 * abs(top)) or 1.0
-    run = _block_lanczos(matrix, known, vectors, floor, width)
+    start = orthonormalise(project_out(known, vectors), _NEGLIGIBLE, known)
+    worthwhile = sparse.issparse(matrix) and vectors.size > _LARGE_BLOCK
+    run = _block_lanczos(
+        rescaled(matrix, floor, width), known, start, _SINGLE_BELOW if worthwhile else 0.0
+    )
     if not run.diagonals:
         nothing = Transitions(np.empty(0), vectors[:0])
         return nothing, nothing
@@ -68,28 +76,43 @@ def pseudo_states(
     return rules[0], rules[1]
 
 
-def _block_lanczos(matrix: Any, known: Array, vectors: Array, floor: float, width: float) -> _Run:
-    """Tridiagonalise (H − floor)/width until its resolvent has converged just below 0."""
-    run, scaled = _Run([], [], []), rescaled(matrix, floor, width)
-    current, coupling = orthonormalise(project_out(known, vectors), _NEGLIGIBLE, known)
+def _block_lanczos(
+    matrix: Any, known: Array, start: tuple[Array, Array], single_below: float
+) -> _Run:
+    """Tridiagonalise a matrix whose unknown eigenvalues lie in [0, 1], from the QR factors of X.
+
+    The run ends when the resolvent has converged just below 0. A block's errors count with the
+    square of the residual before it, so below `single_below` it goes on in single precision.
+    """
+    run, (current, coupling) = _Run([], [], []), start
     previous, residual, feedback = current[:, :0], coupling, 0.0
+    double, single = current.dtype, np.complex64 if np.iscomplexobj(current) else np.float32
+    work, basis = matrix, known
     while current.shape[1] and len(run.diagonals) < _MAX_STEPS:
-        image = in_chunks(scaled.__matmul__, current)
+        image = in_chunks(work.__matmul__, current)
         if previous.shape[1]:
-            image -= previous @ coupling.conj().T
+            image -= previous @ coupling.conj().T.astype(image.dtype)
         diagonal = inner(current, image)
         image -= current @ diagonal
-        run.diagonals.append((diagonal + diagonal.conj().T) / 2)
-        run.couplings.append(coupling)
-        project_out(known, image)
-        following, coupling = orthonormalise(image, _NEGLIGIBLE, known, previous, current)
+        run.diagonals.append((diagonal + diagonal.conj().T).astype(double) / 2)
+        run.couplings.append(coupling.astype(double))
+        project_out(basis, image)
+        following, coupling = orthonormalise(image, _NEGLIGIBLE, basis, previous, current)
         previous, current = current, following
+        # Single precision cannot tell a weak direction from none.
+        strong = len(coupling) == len(diagonal) and np.linalg.norm(coupling, -2) > _STRONG_COUPLING
+        if current.dtype != double and not strong:
+            return _block_lanczos(matrix, known, start, 0.0)
         pivot = run.diagonals[-1] + _FINE.poles[0] * np.eye(len(diagonal)) - feedback
         step = coupling @ np.linalg.inv(pivot)
         residual, feedback = step @ residual, step @ coupling.conj().T
         run.residuals.append(float(np.linalg.norm(residual, axis=0).max()))
         if run.residuals[-1] <= _FINE.residual:
             break
+        if current.dtype == double and strong and run.residuals[-1] < single_below:
+            work, basis, previous, current = (
+                array.astype(single) for array in (matrix, known, previous, current)
+            )
     return run
 
 

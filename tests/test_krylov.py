@@ -74,8 +74,11 @@ def test_growth_matches_full_diagonalisation(name):
     assert sum(len(spectrum.energies(sector)) for sector in sectors(groups)) < 2**modes
 
 
+@pytest.mark.parametrize("single_precision", [False, True])
 @pytest.mark.parametrize("name", MODELS)
-def test_pseudo_states_stand_for_the_unknown_ones(name):
+def test_pseudo_states_stand_for_the_unknown_ones(name, single_precision, monkeypatch):
+    if single_precision:
+        monkeypatch.setattr("ermea.runtime.remainder._LARGE_BLOCK", 0)
     hamiltonian, groups = MODELS[name]()
     spectrum = find_spectrum(hamiltonian, groups, method="krylov")
     exact = find_spectrum(hamiltonian, groups, method="dense")
