@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import os
 import time
 import warnings
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ from ermea.sweeping import sweep
 
 BIAS = np.linspace(0, 5, 101)
 _WINDOW = 0.1
+_JOBS = 2
 _COLUMNS = ("current", "current_amperes", "coherence", "dimension", "error")
 
 
@@ -27,14 +29,16 @@ def demo(directory: Path, bias: Array = BIAS) -> None:
     """Compute the three curves, and write them as a table and a picture."""
     directory.mkdir(parents=True, exist_ok=True)
     print(f"Benzene in meta position: {bias.size} points from {bias[0]:g} to {bias[-1]:g} V")
-    curves, seconds = {}, 0.0
+    curves, seconds, jobs = {}, 0.0, min(_JOBS, os.cpu_count() or 1)
     for equation in (davies, crb, perlind):
         start = time.perf_counter()
         with warnings.catch_warnings():
             # That a secular equation drops coherences which matter is what the picture shows.
             if equation.KERNEL.secular:
                 warnings.simplefilter("ignore", NarrowWindowWarning)
-            curve = sweep(benzene.MODEL, equation, {"V": bias}, window=_WINDOW, energy_unit="eV")
+            curve = sweep(
+                benzene.MODEL, equation, {"V": bias}, window=_WINDOW, energy_unit="eV", jobs=jobs
+            )
         elapsed = time.perf_counter() - start
         seconds += elapsed
         curves[equation.KERNEL.name] = curve = curve.sel(lead="R")

@@ -21,7 +21,7 @@ from ermea.runtime.compiled import (
     CompiledModel,
     check_thermodynamics,
 )
-from ermea.runtime.system import Label, Polynomial, System, Term
+from ermea.runtime.system import Label, Polynomial, System, Term, real_if_possible
 from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups, normal_order
 
 
@@ -128,7 +128,7 @@ class Model:
             if name not in params:
                 raise ValueError(f"the operator's parameter {name!r} has no value")
         values = np.array(_evaluator(list(terms.values()))(params), complex)
-        return Polynomial(_indexed(terms, labels), values if values.imag.any() else values.real)
+        return Polynomial(_indexed(terms, labels), real_if_possible(values))
 
     def describe(self) -> dict[str, Any]:
         """The whole model as plain data that JSON can hold."""

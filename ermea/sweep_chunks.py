@@ -10,27 +10,25 @@ from typing import Any
 
 import numpy as np
 
+from ermea.runtime.problem import SMALL
 from ermea.runtime.system import Array
 from ermea.sweep_executors import Executor
 from ermea.sweep_plan import Plan
 from ermea.sweep_table import Chunk, row_width
 
 _SECONDS_PER_CHUNK = 1.0
-_SHORT_CHUNK, _LONG_CHUNK = 16, 65536
-_SECONDS_PER_BATCHED_POINT = 1e-3
+_SHORT_CHUNK, _LONG_CHUNK = 16, 16384
 _DEATHS_PER_POINT = 2
 _FATAL_POINT = "RuntimeError: the worker process died twice at this point, perhaps out of memory"
 
 
-def next_size(solved: int, seconds: float) -> int:
+def next_size(solved: int, seconds: float, *, batched: bool) -> int:
     """The size of the next chunk, after one took `seconds`. Failed points say nothing of cost."""
     per_point = max(seconds / max(solved, 1), 1e-9)
     # Points that are solved one by one gain nothing from a long chunk, and their cost can rise
     # steeply along an axis.
-    batched = solved > 1 and per_point < _SECONDS_PER_BATCHED_POINT
-    return max(
-        1, min(int(_SECONDS_PER_CHUNK / per_point), _LONG_CHUNK if batched else _SHORT_CHUNK)
-    )
+    longest = _LONG_CHUNK if batched else _SHORT_CHUNK
+    return max(1, min(int(_SECONDS_PER_CHUNK / per_point), longest))
 
 
 def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chunk]:
@@ -54,7 +52,10 @@ def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chu
             indices, solved = running.pop(future), executor.result(future)
             if solved is not None:
                 chunk = Chunk.from_columns(indices, solved.columns, len(plan.leads))
-                size = next_size(chunk.failure.count(""), solved.seconds)
+                small = (solved.columns["dimension"] <= SMALL) & np.isinf(
+                    solved.columns["threshold"]
+                )
+                size = next_size(chunk.failure.count(""), solved.seconds, batched=small.any())
                 yield chunk
             elif indices.size > 1:
                 again.extend(np.array_split(indices, 2))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from ermea.runtime.generator import Generator
@@ -13,8 +15,9 @@ ERROR_FLOOR = 1e-13
 
 def by_lead(generator: Generator, by_channel: Array) -> Array:
     """Sum an array over the channels of each lead."""
-    leads = generator.links.lead_of_channel
-    return np.add.reduceat(by_channel, np.flatnonzero(np.diff(leads, prepend=-1)), axis=0)
+    owner = generator.links.lead_of_channel
+    edges = np.searchsorted(owner, np.arange(owner[-1] + 2))
+    return np.stack([by_channel[start:end].sum(axis=0) for start, end in pairwise(edges)])
 
 
 def expect(functionals: Array, x: Array) -> Array:

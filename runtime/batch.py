@@ -11,14 +11,18 @@ import numpy as np
 from ermea.runtime.generator import Generator
 from ermea.runtime.system import Array
 
+_FAINT = 1e-230
+
 
 def steady_states(generator: Generator) -> tuple[Array, Array]:
     """The packed states, and which of them to trust. The others need the careful solver."""
     space, (points,) = generator.space, generator.batch
-    matrix = np.zeros((space.size, space.size, points))
-    for piece in generator.pieces(np.arange(space.size)):
+    chosen = np.flatnonzero(space.allowed)
+    matrix = np.zeros((len(chosen), len(chosen), points))
+    for piece in generator.pieces(chosen):
         matrix[piece.rows, piece.columns] += piece.values
-    populations, coherences = space.diagonal, np.flatnonzero(space.row != space.column)
+    is_population = (space.row == space.column)[chosen]
+    populations, coherences = np.flatnonzero(is_population), np.flatnonzero(~is_population)
 
     def stack(rows: Array, columns: Array) -> Array:
         return matrix[rows[:, None], columns].transpose(2, 0, 1)
@@ -30,10 +34,13 @@ def steady_states(generator: Generator) -> tuple[Array, Array]:
         rates = rates - np.ascontiguousarray(stack(populations, coherences)) @ response
         order, point = np.argsort(space.cost, axis=0), np.arange(points)
         weights, trusted = _stationary(rates[point, order[:, None], order], decay[order, point])
-        x = np.empty((space.size, points))
-        x[populations[order], point] = weights
-        x[coherences] = -np.einsum("pcs,sp->cp", response, x[populations])
+        x = np.zeros((space.size, points))
+        x[space.diagonal[order], point] = weights
+        x[chosen[coherences]] = -np.einsum("pcs,sp->cp", response, x[space.diagonal])
     trusted &= np.isfinite(x).all(axis=0)
+    if space.folded:
+        # Mirror images exchange their weight only through the symmetric sectors.
+        trusted &= np.abs(x[space.diagonal[space.state_copies == 1]]).sum(axis=0) > _FAINT
     x[:, ~trusted] = 0
     return x, trusted
 
@@ -49,5 +56,5 @@ def _stationary(rates: Array, decay: Array) -> tuple[Array, Array]:
     for k in range(1, size):
         weights[k] = (rates[k, :k] * weights[:k]).sum(axis=0) / outflow[k]
     # An outflow far below the state's own decay may be rounding noise on a dark state.
-    trusted = (outflow[1:] > 1e-10 * decay[1:] + 1e-230 * decay.max(axis=0)).all(axis=0)
+    trusted = (outflow[1:] > 1e-10 * decay[1:] + _FAINT * decay.max(axis=0)).all(axis=0)
     return weights / weights.sum(axis=0), trusted

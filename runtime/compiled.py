@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ermea.runtime.bands import Band
-from ermea.runtime.system import Array, Label, Polynomial, Reservoir, System, Term
+from ermea.runtime.system import Array, Label, Polynomial, Reservoir, System, Term, real_if_possible
 
 MODEL_FORMAT = 1
 _HERMITIAN_WITHIN = 1e-10
@@ -77,7 +77,7 @@ class CompiledModel:
         mismatch = np.abs(table - (sign * table[partner].conj().T).T)
         size = np.abs(table).max(axis=0, initial=0.0)
         self._refuse_terms(mismatch > _HERMITIAN_WITHIN * size, "makes H non-Hermitian")
-        return Polynomial(self.terms, _real_if_possible(table))
+        return Polynomial(self.terms, real_if_possible(table))
 
     def _refuse_terms(self, faulty: Array, fault: str) -> None:
         if faulty.any():
@@ -108,12 +108,12 @@ class CompiledModel:
             raise ValueError(f"lead {lead.name!r}: a channel's amplitude is not a finite number")
         checked = check_thermodynamics(lead.name, lead.mu, lead.beta)
         mu, beta = (np.broadcast_to(x, batch) if batch else float(x) for x in checked)
-        return Reservoir(lead.name, _real_if_possible(amplitudes), lead.band, mu, beta)
+        return Reservoir(lead.name, real_if_possible(amplitudes), lead.band, mu, beta)
 
 
 def check_thermodynamics(lead: str, mu: Any, beta: Any) -> tuple[Array, Array]:
     """A lead's chemical potential and inverse temperature as real arrays, if they are valid."""
-    mu, beta = _real_if_possible(np.asarray(mu)), _real_if_possible(np.asarray(beta))
+    mu, beta = real_if_possible(np.asarray(mu)), real_if_possible(np.asarray(beta))
     if np.iscomplexobj(mu) or not np.isfinite(mu).all():
         raise ValueError(f"lead {lead!r}: mu must be a finite real number, not {mu}")
     if np.iscomplexobj(beta) or np.isnan(beta).any():
@@ -141,7 +141,7 @@ def parameter_value(name: str, value: Any) -> Any:
     try:
         if isinstance(value, str | bytes) or value is None:
             raise TypeError
-        number = _real_if_possible(np.asarray(value, complex))
+        number = real_if_possible(np.asarray(value, complex))
     except (TypeError, ValueError):
         raise TypeError(f"parameter {name!r} must be a number, not {value!r}") from None
     if np.isnan(number).any():
@@ -154,7 +154,3 @@ def term_text(term: Term, labels: Sequence[Label]) -> str:
     names = [f"c({', '.join(map(repr, label))})" for label in labels]
     factors = [f"Dagger({names[mode]})" for mode in term[0]] + [names[mode] for mode in term[1]]
     return "*".join(factors) or "the constant term"
-
-
-def _real_if_possible(values: Array) -> Array:
-    return values.real.copy() if np.iscomplexobj(values) and not values.imag.any() else values

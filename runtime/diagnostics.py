@@ -170,15 +170,11 @@ def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
     cost = space.cost[states]
     # States that the band's edges cut off do not count, since no lead fills them either.
     highest = cost.min() + landscape.longest_fall
-    mirrored = np.repeat(
-        [space.folded and sector != sector[::-1] for sector in space.blocks],
-        [block.count for block in space.blocks.values()],
-    )[states]
     closed = 0
     for label in np.setdiff1d(np.arange(count), member[leaves]):
         inside = member == label
         # A low set that only climbs out of sight would show a way down if there were one.
         hidden = looks_ahead and inside.sum() > 1 and cost[inside].min() <= np.median(cost)
         if (hidden or not escapes[inside].any()) and cost[inside].min() < highest:
-            closed += 2 if mirrored[inside].all() else 1
+            closed += space.state_copies[states][inside].min()
     return closed

@@ -33,10 +33,8 @@ def ground_level(generator: Generator) -> Array:
     """The populations of an even mixture of the states that cost least."""
     space = generator.space
     lowest = space.cost <= space.cost.min() + space.landscape.spectrum.resolution
-    if space.folded:
-        copies = [1 + (sector != sector[::-1]) for sector in space.blocks]
-        lowest = lowest * np.repeat(copies, [block.count for block in space.blocks.values()])
-    return lowest / lowest.sum()  # type: ignore[no-any-return]
+    weights = lowest * space.state_copies
+    return weights / weights.sum()  # type: ignore[no-any-return]
 
 
 class DirectSolver:
@@ -229,3 +227,31 @@ class DirectSolver:
         stationary = self._pinned / self._pinned[self._populations].sum()
         x[self._chosen] -= self.generator.space.trace(x) * stationary
         return x
+
+
+class BorrowedSolver:
+    """The solver of a larger space as a preconditioner, which saves a factorisation."""
+
+    exact = False
+
+    def __init__(self, larger: DirectSolver, generator: Generator) -> None:
+        self._larger, self._space = larger, generator.space
+        self._places = generator.space.places_in(larger.generator.space)
+        self.has_dark_states = larger.has_dark_states
+        state = larger.steady_state()[self._places]
+        self.weight = float(self._space.trace(state))
+        """How much of the larger space's steady state lies in this one."""
+        self._state: Array = state / (self.weight or 1.0)
+
+    def steady_state(self) -> Array:
+        return self._state
+
+    def solve_traceless(self, b: Array) -> Array:
+        padded = np.zeros(self._larger.generator.space.size)
+        padded[self._places] = b
+        x: Array = self._larger.solve_traceless(padded)[self._places]
+        x -= self._space.trace(x) * self._state
+        return x
+
+
+Solver = DirectSolver | BorrowedSolver

@@ -28,6 +28,7 @@ class Jump(NamedTuple):
     entering: bool
     source: Sector
     rough: bool
+    gap: float
 
 
 class Transitions(NamedTuple):
@@ -134,15 +135,19 @@ class Spectrum(ABC):
         columns: int,
         *,
         rough: bool = False,
+        gap: float = math.inf,
     ) -> tuple[Array, Array]:
         """The energies of the states a, and ⟨a|op|b⟩ for the first states b of `source`.
 
         op is Σ_m amplitudes[m] c_m, or its adjoint if `entering`. The rows are the known states of
         the target sector, then pseudo-states that stand for all others in sums over smooth
         functions of energy. `rough` gives cruder pseudo-states, to estimate their error with.
+        They hold for two states b that no step in energy above `gap` divides.
         The arrays are read-only.
         """
-        jump = Jump(tuple(amplitudes.tolist()), entering, source, rough and not self.complete)
+        if self.complete:
+            rough, gap = False, math.inf
+        jump = Jump(tuple(amplitudes.tolist()), entering, source, rough, gap)
         energies, matrix = self._transitions(jump, columns)
         return energies, matrix[:, :columns]
 

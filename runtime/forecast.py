@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ermea.runtime.accuracy import Yardstick
 from ermea.runtime.direct import DirectSolver
 from ermea.runtime.generator import Generator
 from ermea.runtime.problem import Problem
+from ermea.runtime.resources import single_thread
 from ermea.runtime.space import NO_COHERENCES, Space
 from ermea.runtime.system import Array
 
@@ -17,7 +19,17 @@ from ermea.runtime.system import Array
 _ERROR_PER_FLUX = 10.0
 # The error falls faster than exponentially with the threshold.
 _STEEPENING = 1.12
+_SHORT_STEPS = 1.5
 _SCOUTED_STATES = 1100
+
+
+class Step(NamedTuple):
+    """One threshold of a solve. `error` is NaN where the stopping rule did not need it."""
+
+    threshold: float
+    dimension: int
+    nu_c: float
+    error: float
 
 
 class Profile(NamedTuple):
@@ -56,17 +68,22 @@ class Profile(NamedTuple):
         return float(min(cost, self.limit + 2 * span) if cost > self.limit else self.limit)
 
 
-def forecast(problem: Problem, profile: Profile, threshold: float, goal: float) -> float:
+def forecast(problem: Problem, profile: Profile, history: Sequence[Step], goal: float) -> float:
     """The cost up to which states are needed for an error of `goal`."""
-    landscape = problem.landscape
+    landscape, threshold = problem.landscape, history[-1].threshold
     cost = profile.cost_for(goal, threshold, landscape.reach)
     if not landscape.spectrum.complete:
-        # Eigenstates are the expense here, and none is wasted by a short step.
-        return min(cost, profile.limit + landscape.reach / 2)
-    costs = np.append(landscape.sorted_costs(np.inf), np.inf)
+        # Eigenstates are the expense here, so a short step wastes less than a long one.
+        if len(history) > 1 and 0 < history[-1].error < min(history[-2].error, 1):
+            (low, _, _, before), (high, _, _, error) = history[-2:]
+            slope = _SHORT_STEPS * np.log(before / error) / (high - low)
+            cost = high + np.log(error / goal) / slope
+        return min(cost, profile.limit + landscape.reach)
+    costs = landscape.all_costs
     seen = int(np.searchsorted(costs, profile.limit))
     if seen <= _SCOUTED_STATES / 2 and cost > profile.limit:
-        scouted = _scout(problem, costs[min(_SCOUTED_STATES, len(costs) - 1)])
+        with single_thread():
+            scouted = _scout(problem, costs[min(_SCOUTED_STATES, len(costs) - 1)])
         cost = max(profile.limit, scouted.cost_for(goal, threshold, landscape.reach))
     return cost
 

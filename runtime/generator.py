@@ -104,19 +104,20 @@ class Generator:
 
     # Sums over the target states
 
-    def _sums(
-        self, function: Callable[[Any, Products], Array], choose: Callable[[Route], Link]
-    ) -> Iterator[tuple[Route, Array]]:
-        for route in self.routes:
-            link = choose(route)
-            if len(link.L):
-                yield route, function(link.filters, LinkProducts(link, route.source))
+    @cached_property
+    def _products(self) -> list[tuple[Route, LinkProducts]]:
+        routes = [route for route in self.routes if len(route.virtual.L)]
+        return [(route, LinkProducts(route.virtual, route.source)) for route in routes]
+
+    def _sums(self, function: Callable[[Any, Products], Array]) -> Iterator[tuple[Route, Array]]:
+        for route, products in self._products:
+            yield route, function(route.virtual.filters, products)
 
     def _by_channel(self, function: Callable[[Any, Products], Array]) -> Array:
         channels = len(self.links.amplitudes)
         table = np.zeros((2, channels, self.space.size, *self.batch))
         with np.errstate(all="ignore"):
-            for route, values in self._sums(function, lambda route: route.virtual):
+            for route, values in self._sums(function):
                 link = route.virtual
                 table[int(link.sign < 0), link.channels, route.source.pairs] = pack(values)
         if self._rate_equation is not None:
@@ -133,20 +134,21 @@ class Generator:
     @cached_property
     def energy_flux(self) -> Array:
         """energy_flux[k] @ x is the power that channel k brings in."""
+        if self._larger is not None:
+            return self._larger.energy_flux.take(self.space.places_in(self._larger.space), axis=1)
         energy_flux: Array = self._by_channel(self.kernel.energy_flux).sum(axis=0)
         return energy_flux
 
     @cached_property
     def channel_leak(self) -> Array:
         """channel_leak[k] @ x is the rate of jumps through channel k out of the space."""
-
-        def beyond(route: Route) -> Link:
-            return route.virtual.part(slice(len(route.kept.L), None), slice(None))
-
         leak = np.zeros((len(self.links.amplitudes), self.space.size, *self.batch))
         with np.errstate(all="ignore"):
-            for route, values in self._sums(self.kernel.flux, beyond):
-                leak[route.virtual.channels, route.source.pairs] += pack(values)
+            for source, _, link, kept in self.routes:
+                if len(link.L) > len(kept.L):
+                    beyond = link.part(slice(len(kept.L), None), slice(None))
+                    flux = self.kernel.flux(beyond.filters, LinkProducts(beyond, source))
+                    leak[link.channels, source.pairs] += pack(flux)
         if self._rate_equation is not None:
             leak[:, self.space.diagonal] = self._rate_equation.channel_leak
         return self._finite(leak)
@@ -172,7 +174,7 @@ class Generator:
         drift = np.zeros((space.size, *self.batch), complex)
         with np.errstate(all="ignore"):
             if kernel.drift is not None:
-                for route, values in self._sums(kernel.drift, lambda route: route.virtual):
+                for route, values in self._sums(kernel.drift):
                     drift[route.source.pairs] += values.sum(axis=0)
             elif kernel.loss is not None and not self.batch:
                 drift += self._loss(self._tiles((space.row == space.column).astype(complex)))
@@ -386,14 +388,17 @@ def _add_products(half: Array, pieces: list[Piece], sigma: Array) -> None:
 def _packed(half: Array, target: _Part, source: _Part) -> Array:
     """The real matrix of σ ↦ half(σ) + half(σ)† on packed vectors."""
 
-    def rows(values: Array) -> Array:
-        return values if target.transposed is None else values.take(target.transposed, axis=0)
-
-    def columns(values: Array) -> Array:
-        return values if source.transposed is None else values.take(source.transposed, axis=1)
-
+    if source.transposed is None and target.transposed is None:
+        return 2 * half.real
+    rows, columns = (
+        np.arange(len(part.row)) if part.transposed is None else part.transposed
+        for part in (target, source)
+    )
+    whole: Array = half.take(rows, axis=0).take(columns, axis=1)
     if not np.iscomplexobj(half):
-        return half + rows(columns(half))
+        whole += half
+        return whole
     # The imaginary parts cancel between populations, and must do so before they meet the rates.
-    packed: Array = (half.real + rows(columns(half.real))) + (columns(half.imag) - rows(half.imag))
-    return packed
+    np.conjugate(whole, out=whole)
+    whole += half
+    return whole.real + whole.imag[:, columns]  # type: ignore[no-any-return]

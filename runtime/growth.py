@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.accuracy import Yardstick
 from ermea.runtime.direct import DIRECT_LIMIT
 from ermea.runtime.errors import ConvergenceError, TooLargeError
-from ermea.runtime.forecast import forecast
+from ermea.runtime.forecast import Step, forecast
 from ermea.runtime.horizon import Estimate, Extent, Horizon, horizon_extent
 from ermea.runtime.problem import Problem
 from ermea.runtime.space import Space
@@ -24,16 +23,8 @@ FIXED_TOLERANCE = 1e-9
 # Aim below the tolerance, since a near miss costs a whole step.
 _AIM = 0.5
 _VIRTUAL_SHARE = 0.4
+_ROUNDING_LEVEL = 1e-7
 _STEP = 1.2
-
-
-class Step(NamedTuple):
-    """One threshold of a solve. `error` is NaN where the stopping rule did not need it."""
-
-    threshold: float
-    dimension: int
-    nu_c: float
-    error: float
 
 
 @dataclass
@@ -60,7 +51,8 @@ class Run:
             horizon = self._horizon_for(threshold) if look_ahead else None
             generator = problem.generator(counts, larger=horizon and horizon.generator)
             guess = None if known is None else known[0].carry(known[1], generator.space)
-            self.solution = find_steady_state(generator, tolerance, guess)
+            larger = horizon.solver if horizon and problem.virtual_threshold == np.inf else None
+            self.solution = find_steady_state(generator, tolerance, guess, larger)
         self.estimate = None
         nu_c = abs(self.solution.eigenvalue)
         self.history.append(Step(threshold, problem.unknowns(counts), nu_c, np.nan))
@@ -76,7 +68,7 @@ class Run:
             self.horizon = None
         else:
             # After a near miss, the old horizon is still far enough.
-            least = horizon_extent(problem, threshold, reach=0.7).limit
+            least = horizon_extent(problem, threshold, share=0.7).limit
             if self.horizon is None or self.horizon.limit < least:
                 self.horizon = Horizon(problem, horizon_extent(problem, threshold))
         return self.horizon
@@ -159,7 +151,7 @@ def _until_leak_is_below(run: Run, delta: float) -> None:
 def _until_error_is_below(run: Run, rtol: float) -> None:
     problem, landscape = run.problem, run.problem.landscape
     threshold = np.inf if problem.is_small else landscape.lowest_cost + landscape.reach
-    tolerance = max(0.01 * rtol, 1e-13)
+    tolerance = max(0.05 * rtol, 1e-13)
     while True:
         before = dict(vars(run), history=list(run.history))
         try:
@@ -173,13 +165,14 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
         # Past a floor that cannot be lowered, a higher threshold gains little.
         goal = rtol - estimate.floor if estimate.floor < rtol else estimate.floor
         if estimate.truncation <= goal:
-            run.stopped_by = "" if run.horizon is None else run.horizon.unseen
+            if run.horizon is not None and estimate.floor > _ROUNDING_LEVEL:
+                run.stopped_by = run.horizon.unseen
             return
         if threshold >= problem.virtual_threshold:
             run.stopped_by = "The threshold has reached virtual_threshold: raise that."
             return
         assert estimate.profile is not None
-        threshold = forecast(problem, estimate.profile, threshold, _AIM * goal)
+        threshold = forecast(problem, estimate.profile, run.history, _AIM * goal)
         kept = sum(run.solution.generator.space.counts.values())
         # Forecasts that keep missing give way to steps that are sure to get somewhere.
         fewest = kept * _STEP if len(run.history) > 3 else kept
@@ -196,7 +189,7 @@ def threshold_above(problem: Problem, cost: float, fewest: int) -> float:
     step /= 8
     while True:
         limit = np.inf if landscape.spectrum.complete else cost + step
-        costs: Array = landscape.sorted_costs(limit)
+        costs = landscape.all_costs[:-1] if limit == np.inf else landscape.sorted_costs(limit)
         last = max(int(np.searchsorted(costs, cost + resolution)), fewest) - 1
         if len(costs) == 2 ** len(problem.system.labels):
             limit = np.inf

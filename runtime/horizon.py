@@ -27,10 +27,12 @@ from ermea.runtime.virtual_feed import shift_feeds_coherences
 SAFETY = 2.0
 """The estimate is this many times the change that the horizon shows."""
 
-_FEWEST_STATES = 256
+_SEEN_WHOLE = 256
+_FEWEST_STATES = 64
 _MOST_UNKNOWNS = 2_000_000
 # A state beyond the horizon is taken to live this many times longer than its channel allows.
 _LIFETIME_FACTOR = 10.0
+_MOST_UNSEEN = 1.5
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Extent(NamedTuple):
     limit: float
 
     unseen: str = ""
-    """If kept states feed coherences beyond it: which, and what to do about it."""
+    """If kept states may feed coherences beyond it: which, and what to do about it."""
 
 
 _WIDE_CLUSTERS = "Coherences with high states are too many to include: set or narrow `window`."
@@ -68,35 +70,31 @@ _SHIFT_FED = (
 )
 
 
-def horizon_extent(problem: Problem, threshold: float, reach: float = 1.0) -> Extent:
-    """How far to look from a threshold, with `reach` in units of the leads' own."""
+def horizon_extent(problem: Problem, threshold: float, share: float = 1.0) -> Extent:
+    """How far to look from a threshold, as a share of the usual distance."""
     landscape = problem.landscape
     spectrum = landscape.spectrum
     kept = problem.kept_states(threshold)
-    near = threshold + reach * landscape.reach
+    near = threshold + share * problem.look_ahead
     if spectrum.complete:
-        costs = np.append(landscape.sorted_costs(np.inf), np.inf)
+        costs = landscape.all_costs
+        if len(costs) - 1 <= _SEEN_WHOLE:
+            return Extent(np.inf)
         fewest = min(max(_FEWEST_STATES, sum(kept.values()) + 1), len(costs) - 1)
         near = max(near, costs[fewest] + 2 * spectrum.resolution)
-    if problem.gap == np.inf or (not spectrum.complete and shift_feeds_coherences(problem)):
-        if sum(count**2 for count in landscape.all_states.values()) <= _MOST_UNKNOWNS:
-            return Extent(np.inf)
-        return Extent(near, _WIDE_CLUSTERS if problem.gap == np.inf else _SHIFT_FED)
-    # Take in the whole of each kept cluster. It may go on among states not yet computed.
-    limit = near
-    for _ in range(4):
-        landscape.below(limit)
         tops = []
         for sector, count in kept.items():
             edges = cluster_edges(spectrum.energies(sector), problem.gap)
             tops.append(landscape.costs(sector)[edges[np.searchsorted(edges, count)] - 1])
-        needed = max(tops) + problem.gap + 2 * spectrum.resolution
-        if needed <= limit:
-            if problem.unknowns(landscape.below(limit)) <= _MOST_UNKNOWNS:
-                return Extent(limit)
-            break
-        limit = needed
-    return Extent(near, _WIDE_CLUSTERS)
+        whole_clusters = max(near, max(tops) + 2 * spectrum.resolution)
+        if problem.unknowns(landscape.below(whole_clusters)) <= _MOST_UNKNOWNS:
+            return Extent(np.inf if problem.gap == np.inf else whole_clusters)
+        return Extent(near, _WIDE_CLUSTERS)
+    shift_fed = shift_feeds_coherences(problem)
+    affordable = sum(count**2 for count in landscape.all_states.values()) <= _MOST_UNKNOWNS
+    if affordable and (shift_fed or problem.gap == np.inf):
+        return Extent(np.inf)
+    return Extent(near, _SHIFT_FED if shift_fed else _WIDE_CLUSTERS)
 
 
 class Horizon:
@@ -105,7 +103,6 @@ class Horizon:
     def __init__(self, problem: Problem, extent: Extent) -> None:
         self.problem, (self.limit, self.unseen) = problem, extent
         self.counts: Counts = problem.landscape.below(self.limit)
-        self._likely: int | None = None
 
     @cached_property
     def generator(self) -> Generator:
@@ -113,7 +110,7 @@ class Horizon:
 
     @cached_property
     def solver(self) -> DirectSolver:
-        return DirectSolver(self.generator, reflect=True, likely=self._likely)
+        return DirectSolver(self.generator, reflect=True)
 
     def _reflecting(self, x: Array, careful: bool = False) -> Array:
         generator, diagonal = self.generator, self.generator.space.diagonal
@@ -126,7 +123,6 @@ class Horizon:
         space = generator.space
         inside = kept.space.places_in(space)
         x = kept.space.carry(solution.x, space)
-        self._likely = int(np.argmax(x[space.diagonal]))
         residual = self._reflecting(x, careful=True)
         current_change: Array | float = 0.0
         if self.problem.virtual_threshold == np.inf:
@@ -141,7 +137,7 @@ class Horizon:
         better = x + change
         unseen = self._beyond(better, yardstick, seen, solution)
         floor = float(yardstick.rounding) + solution.error
-        floor += _quadrature_error(solution) + self._dropped_coherences()
+        floor += _quadrature_error(solution) + self._dropped_coherences(solution)
 
         shares = np.abs(better) * yardstick.weights()
         shares[inside] = 0
@@ -154,7 +150,7 @@ class Horizon:
         change = precondition(-residual)
         if not self.solver.exact:
             weights = Yardstick(self.generator, x + change).weights()
-            goal = 0.05 * float(np.linalg.norm(weights * change))
+            goal = 0.1 * float(np.linalg.norm(weights * change))
             change, _ = refine(self._reflecting, precondition, change, weights, goal, 8)
         return change
 
@@ -175,15 +171,24 @@ class Horizon:
         strength = generator.links.strength
         population = _LIFETIME_FACTOR * (flux[strength > 0] / strength[strength > 0]).sum()
         currents = (by_lead(generator, flux) / yardstick.scale).max()
-        share = flux.sum() / max(abs(solution.eigenvalue), flux.sum())
+        # The flux beyond the horizon does as much harm as that which ends within it.
+        within = abs(solution.eigenvalue) - flux.sum()
+        share = flux.sum() / max(within, flux.sum() / _MOST_UNSEEN)
         return float(population + currents + seen * share)
 
-    def _dropped_coherences(self) -> float:
-        """A coherence that reaches beyond the horizon is about the coupling over the gap."""
+    def _dropped_coherences(self, solution: Solution) -> float:
+        """A coherence with a state beyond the horizon is about the coupling over the gap."""
         if not self.unseen or self.problem.holds_every_state(self.counts):
             return 0.0
-        gap = self.limit - self.problem.landscape.lowest_cost
-        return float(self.generator.links.strength.sum() / gap)
+        space, horizon = solution.generator.space, self.generator.space
+        is_open = np.full(space.state_count, self.unseen == _SHIFT_FED)
+        for sector, block in space.blocks.items():
+            larger = horizon.blocks[sector]
+            if horizon.cost[larger.states][-1] + self.problem.gap >= self.limit:
+                is_open[block.states][larger.edges[-2] :] = True
+        weights = Yardstick(solution.generator, solution.x).weights()
+        shares = np.abs(solution.x * weights)[space.diagonal] / (self.limit - space.cost)
+        return float(self.generator.links.strength.sum() * shares[is_open].sum())
 
 
 def _quadrature_error(solution: Solution) -> float:

@@ -6,10 +6,12 @@ import hashlib
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from os import PathLike
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ermea.runtime.eigenbasis import Jump, Potentials, Spectrum, Transitions
 from ermea.runtime.eigensolver import BLOCK_COPIES, Eigensolver, LowStates, block_width
@@ -26,15 +28,16 @@ T = TypeVar("T")
 
 _ADVICE = "Lower the threshold or the bias, raise rtol, or use fewer modes."
 _KEPT_ELEMENTS = 3_000_000
+_GROUP = 16
 _RULE_FIELDS = ("stamp", "energies", "matrix", "rough_energies", "rough_matrix")
 
 # A sweep raises the limit in many small steps. Each growth goes further by the lesser of these
 # fractions: of the ground sector's width, and of the way from the ground state to the limit.
-_HEADROOM_OF_WIDTH = 0.011
+_HEADROOM_OF_WIDTH = 0.016
 _HEADROOM_OF_RISE = 0.3
 
 # Sizes of eigenvalue problems that are solved in full: always, unless iteration is forced, and
-# once a twentieth of the states is wanted, when their pseudo-states would cost more.
+# once a fifth of the states is wanted, when iteration would cost more.
 _TINY, _SMALL, _MEDIUM = 30, 600, 5000
 
 
@@ -72,6 +75,7 @@ class KrylovSpectrum(Spectrum):
         terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
         self._disk = SpectrumCache(cache, (space.sizes, terms))
         self._matrices: dict[tuple[Sector, int], Any] = {}
+        self._rules: dict[Sector, dict[tuple[Any, ...], Sequence[Transitions]]] = {}
         self._parts = {
             sector: [self._open(sector, parity) for parity in self._parities(sector)]
             for sector in self._shown(self._sectors, "Bounding sectors")
@@ -111,47 +115,64 @@ class KrylovSpectrum(Spectrum):
             self._grow(part, target)
 
     def _compute(self, jump: Jump, target: Sector, columns: int) -> Transitions:
-        known = self._known(target)
-        available, size = len(self.energies(jump.source)), self.dimension(target)
-        # More columns mean a new run, so take all that are likely to be asked for.
-        columns = available if available <= 8 * columns + 32 else 5 * columns // 3 + 8
+        known, size = self._known(target), self.dimension(target)
+        groups = self._column_groups(jump, columns)
+        columns = groups[-1].stop if groups else 0
         self._reserve(8 * columns * size, f"Summing over the unknown states of the sector {target}")
         image = self._image(jump, target, slice(columns))
         overlaps = self._overlaps(jump, target, image)
         if len(known.energies) == size or not columns:
             return Transitions(known.energies, overlaps)
-        fine, rough = (
-            Transitions(
-                np.concatenate([known.energies, energies + self._offset]),
-                np.vstack([overlaps, matrix[:, :columns]]),
-            )
-            for energies, matrix in self._remainder(jump, target, image)
-        )
-        self._remember(jump._replace(rough=not jump.rough), fine if jump.rough else rough)
-        return rough if jump.rough else fine
+        by_group = [self._remainder(jump, target, image[:, group], group) for group in groups]
+        both = []
+        for rules in zip(*by_group, strict=True):
+            energies = np.concatenate([rule.energies for rule in rules]) + self._offset
+            order = np.argsort(energies)
+            matrix = np.vstack([overlaps, block_diag(*(rule.matrix for rule in rules))[order]])
+            both.append(Transitions(np.concatenate([known.energies, energies[order]]), matrix))
+        self._remember(jump._replace(rough=not jump.rough), both[not jump.rough])
+        return both[jump.rough]
 
-    def _remainder(self, jump: Jump, target: Sector, image: Array) -> Sequence[Transitions]:
-        """The fine and the rough pseudo-states of a jump, from the disk if they are there."""
+    def _column_groups(self, jump: Jump, columns: int) -> list[slice]:
+        """Runs of whole clusters. A Lanczos run costs the square of its states, and more."""
+        energies = self.energies(jump.source)
+        ends = (np.flatnonzero(np.diff(energies) > jump.gap) + 1).tolist()
+        # A long cluster is cut off, with some room to spare: more columns of it mean a new run.
+        last = min(len(energies), columns + max(_GROUP, columns // 4))
+        edges = [0]
+        while edges[-1] < columns:
+            edges.append(min([last, *(end for end in ends if end >= edges[-1] + _GROUP)]))
+        return [slice(*span) for span in pairwise(edges)]
+
+    def _remainder(
+        self, jump: Jump, target: Sector, image: Array, group: slice
+    ) -> Sequence[Transitions]:
+        """The fine and the rough pseudo-states of some columns of a jump."""
+        rules = self._rules.setdefault(target, {})
+        key = jump.amplitudes, jump.entering, group.start, group.stop
+        if key not in rules:
+            rules[key] = self._find_remainder(jump, target, image, group)
+        return rules[key]
+
+    def _find_remainder(
+        self, jump: Jump, target: Sector, image: Array, group: slice
+    ) -> Sequence[Transitions]:
         known = self._known(target).vectors
         amplitudes = [complex(jump.amplitudes[mode]) + 0 for mode in self._space.modes]
-        item = (amplitudes, jump.entering, [int(count) for count in jump.source])
-
-        def stamp(columns: int) -> str:
-            # Another run may have other phases, or know more states.
-            vectors = np.ascontiguousarray(self._known(jump.source).vectors[:, :columns])
-            return f"{known.shape[1]} {hashlib.sha256(vectors.data).hexdigest()}"
-
+        item = (amplitudes, jump.entering, [int(count) for count in jump.source], group.start)
+        # Another run may have other phases, or know more states.
+        vectors = np.ascontiguousarray(self._known(jump.source).vectors[:, group])
+        stamp = f"{known.shape[1]} {hashlib.sha256(vectors.data).hexdigest()}"
         if saved := self._disk.load(item, _RULE_FIELDS):
             mark, *arrays = saved.values()
-            columns = arrays[1].shape[1]
-            if columns >= image.shape[1] and str(mark) == stamp(columns):
+            if str(mark) == stamp:
                 return Transitions(*arrays[:2]), Transitions(*arrays[2:])
         norm = math.hypot(*map(abs, amplitudes))
         floor, top = self._floor(target), max(part.survey.top for part in self._parts[target])
         for _ in self._shown([target], f"Summing over the sector {target}"):
             found = pseudo_states(self._matrix(target), known, image / norm, floor, top)
         rules = [Transitions(energies, norm * matrix) for energies, matrix in found]
-        values = (stamp(image.shape[1]), *rules[0], *rules[1])
+        values = (stamp, *rules[0], *rules[1])
         self._disk.save(item, **dict(zip(_RULE_FIELDS, values, strict=True)))
         return rules
 
@@ -201,6 +222,7 @@ class KrylovSpectrum(Spectrum):
         states = self._gather(sector)
         if len(states.energies) > len(self.energies(sector)):
             self._states[sector] = states
+            self._rules.pop(sector, None)
             for jump in list(self._cache):
                 if self._stored(self._target(jump)) == sector:
                     self._forget(jump)
@@ -211,7 +233,7 @@ class KrylovSpectrum(Spectrum):
         if part.size <= _SMALL:
             return True
         fits = 4 * BLOCK_COPIES * part.size**2 * self._hamiltonian.dtype.itemsize < memory_limit()
-        return fits and part.size <= min(_MEDIUM, 20 * part.survey.count_below(target))
+        return fits and part.size <= min(_MEDIUM, 5 * part.survey.count_below(target))
 
     def _gather(self, sector: Sector) -> Eigenstates:
         """The states that no unknown one of the sector comes before."""

@@ -88,6 +88,7 @@ class Landscape:
         if not weights.any():
             raise ValueError("every channel's amplitude is zero, so no lead couples to the system")
         self.mu: Any = weights @ np.array([lead.mu for lead in system.leads]) / weights.sum()
+        self._below: dict[float, Counts] = {}
 
     def offset(self, sector: Sector) -> Any:
         """What the gates add to the spectrum's energies in a sector."""
@@ -118,12 +119,19 @@ class Landscape:
         """The states that cost less than the threshold. A level at the threshold is left out."""
         if threshold == np.inf and self.spectrum.complete:
             return self.all_states
-        limit = threshold - float(self._constant) - self.spectrum.resolution
-        return self.spectrum.below(self.mu - self._gates, limit)
+        if threshold not in self._below:
+            limit = threshold - float(self._constant) - self.spectrum.resolution
+            self._below[threshold] = self.spectrum.below(self.mu - self._gates, limit)
+        return self._below[threshold]
 
     def sorted_costs(self, threshold: float) -> Array:
         counts = self.below(threshold)
         return np.sort(np.concatenate([self.costs(s)[:count] for s, count in counts.items()]))
+
+    @cached_property
+    def all_costs(self) -> Array:
+        """Those of a complete spectrum, ascending, and then infinity."""
+        return np.append(self.sorted_costs(np.inf), np.inf)
 
     @cached_property
     def reach(self) -> float:

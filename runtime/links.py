@@ -16,7 +16,7 @@ from ermea.runtime.kernel import Environment, Kernel
 from ermea.runtime.landscape import Landscape
 from ermea.runtime.space import cluster_means
 from ermea.runtime.spectrum import Sector
-from ermea.runtime.system import Array
+from ermea.runtime.system import Array, real_if_possible
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +115,8 @@ class Link:
 def apply_filters(kernel: Kernel, link: Link) -> Any:
     with np.errstate(all="ignore"):
         filters = kernel.filters(link)
+        # Without the Lamb shift, complex filters are real, and so can their products be.
+        filters = type(filters)(*map(real_if_possible, filters))
         if all(np.isfinite(array.sum()) for array in filters):
             return filters
     # A filter may diverge at a transition that no jump operator makes.
@@ -233,7 +235,9 @@ class Links:
         spectrum = landscape.spectrum
         target_energy, operators = _stack_channels(
             [
-                spectrum.transitions(self.amplitudes[k], sign > 0, source, count, rough=rough)
+                spectrum.transitions(
+                    self.amplitudes[k], sign > 0, source, count, rough=rough, gap=self.gap
+                )
                 for k in channels
             ],
             shared_rows=len(spectrum.energies(target)),

@@ -27,7 +27,7 @@ SCALARS = ("particles", "purity", "coherence", "dimension", "threshold", "error"
 _FAILURES = (ValueError, ArithmeticError, MemoryError, ConvergenceError)
 _FEWEST_IN_BATCH = 3
 # The matrices of a batch should fit in the processor's cache.
-_BATCH_ELEMENTS = 1_500_000
+_BATCH_ELEMENTS = 2_500_000
 
 
 def solve_points(
@@ -49,17 +49,22 @@ def solve_points(
                 except _FAILURES:
                     continue  # Alone, each of these points gives an answer or its own reason.
     for row in np.flatnonzero(left):
-        try:
-            params = {name: values[row] for name, values in points.items()}
-            state = solve_quietly(Problem(kernel, model, params, options))
-            values: dict[str, Any] = {name: getattr(state, name) for name in SCALARS}
-            values |= {name: list(getattr(state, name).values()) for name in BY_LEAD}
-            values["warning"] = _joined(state.warnings)
-        except _FAILURES as error:
-            values = {"failure": _joined([error])}
+        values = _solve_one(kernel, model, {name: v[row] for name, v in points.items()}, options)
         for name, value in values.items():
             table[name][row] = value
     return table
+
+
+def _solve_one(
+    kernel: Kernel, model: Bindable, params: Mapping[str, Any], options: Options
+) -> dict[str, Any]:
+    try:
+        state = solve_quietly(Problem(kernel, model, params, options))
+        values: dict[str, Any] = {name: getattr(state, name) for name in SCALARS}
+    except _FAILURES as error:
+        return {"failure": _joined([error])}
+    values |= {name: list(getattr(state, name).values()) for name in BY_LEAD}
+    return values | {"warning": _joined(state.warnings)}
 
 
 def _count_leads(model: Bindable, points: Mapping[str, Array], count: int) -> int:
@@ -127,7 +132,8 @@ def _solve_batch(problem: Problem, rows: Array, table: dict[str, Array]) -> Arra
     generator = problem.generator(problem.landscape.all_states)
     x, trusted = steady_states(generator)
     values = {name: value.T for name, value in lead_currents(generator, x).items()}
-    values |= state_measures(generator.space, x)
+    whole, unfolded = generator.space.unfold(x)
+    values |= state_measures(whole, unfolded)
     values["error"] = Yardstick(generator, x).rounding
     trusted &= values["error"] <= problem.options.tolerance
     remarks: dict[int, list[Exception]] = {}
@@ -136,7 +142,7 @@ def _solve_batch(problem: Problem, rows: Array, table: dict[str, Array]) -> Arra
             remarks.setdefault(rows[k], []).append(category(text.format(value[k])))
     for name, value in values.items():
         table[name][rows[trusted]] = value[trusted]
-    table["dimension"][rows[trusted]] = generator.space.size
+    table["dimension"][rows[trusted]] = whole.size
     table["threshold"][rows[trusted]] = np.inf
     for row, found in remarks.items():
         table["warning"][row] = _joined(found)

@@ -73,7 +73,12 @@ class Problem:
     @cached_property
     def folds(self) -> bool:
         """Whether mirror sectors share a block, which halves the work."""
-        return not self.is_small and self.landscape.mirrored_channels is not None
+        return self.landscape.mirrored_channels is not None
+
+    @cached_property
+    def look_ahead(self) -> float:
+        """How far beyond a threshold to look: a lead's reach, or half if states are expensive."""
+        return self.landscape.reach * (1.0 if self.landscape.spectrum.complete else 0.5)
 
     def bind_operator(self, operator: Any) -> Polynomial:
         if not hasattr(self.model, "bind_operator"):
@@ -97,11 +102,11 @@ class Problem:
         return counts
 
     def look_beyond(self, threshold: float) -> None:
-        """Compute the states that a lead can reach from below the threshold.
+        """Compute the states that take most of the real jumps from below the threshold.
 
         Sums over the rest are done by quadrature, which needs rates that are smooth there.
         """
-        self.landscape.below(threshold + self.landscape.reach)
+        self.landscape.below(threshold + self.look_ahead)
 
     def generator(
         self,

@@ -119,6 +119,7 @@ class LinkProducts:
 
     def __init__(self, link: Link, source: Block, target: Block | None = None) -> None:
         self._link, self._source, self._target = link, source, target
+        self._sums: dict[tuple[int, int], Array] = {}
 
     @property
     def params(self) -> Mapping[str, float]:
@@ -158,6 +159,16 @@ class LinkProducts:
         return buffer[target.in_tiles]
 
     def inner(self, left: Array, right: Array) -> Array:
+        """Drift, flux and energy flux share the sums of two filters, which are kept."""
+        filters = self._link.filters
+        if not all(any(array is known for known in filters) for array in (left, right)):
+            return self._inner(left, right)
+        key = id(left), id(right)
+        if key not in self._sums:
+            self._sums[key] = self._inner(left, right)
+        return self._sums[key]
+
+    def _inner(self, left: Array, right: Array) -> Array:
         source = self._source
         if len(source.row) == source.count:
             return np.einsum("acb...,acb...->cb...", left.conj(), right)  # type: ignore[no-any-return]

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ermea.runtime.spectrum import Sector
 
 # Smaller matrix products cost more in calls than they save in arithmetic.
-_TILE = 24
+_TILE = 16
 
 NO_COHERENCES = -1.0
 """A gap that puts every state in a cluster of its own, degenerate or not."""
@@ -189,6 +189,12 @@ class Space:
     @cached_property
     def particles(self) -> Array:
         return np.repeat([sum(s) for s in self.blocks], [b.count for b in self.blocks.values()])
+
+    @cached_property
+    def state_copies(self) -> Array:
+        """For each state, 2 if it also stands for its mirror image, and otherwise 1."""
+        copies = [1 + (self.folded and sector != sector[::-1]) for sector in self.blocks]
+        return np.repeat(copies, [block.count for block in self.blocks.values()])
 
     @cached_property
     def cost(self) -> Array:

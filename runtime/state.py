@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ermea.runtime.errors import ErmeaWarning
+from ermea.runtime.forecast import Step
 from ermea.runtime.generator import Generator
-from ermea.runtime.growth import Run, Step
+from ermea.runtime.growth import Run
 from ermea.runtime.observables import channel_currents, expectation, lead_currents, state_measures
 from ermea.runtime.quality import Quality
 from ermea.runtime.response import converged, derivative, noise

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ermea.runtime.accuracy import Yardstick
-from ermea.runtime.direct import DirectSolver
+from ermea.runtime.direct import DIRECT_LIMIT, BorrowedSolver, DirectSolver, Solver
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.generator import Generator
 from ermea.runtime.system import Array
 
 KRYLOV_VECTORS = 40
 _RESTARTS = 8
+_BORROWED_MISMATCH = 1e-3
 # If the iteration stalls on a space of this size or less, elimination is still affordable.
 _LAST_RESORT = 8000
 
@@ -78,7 +80,7 @@ class Solution:
     """The eigenvector `x` of trace 1, and the error that the iteration left in it."""
 
     generator: Generator
-    solver: DirectSolver
+    solver: Solver
     x: Array
     error: float
 
@@ -107,23 +109,36 @@ class Solution:
 
 
 def find_steady_state(
-    generator: Generator, tolerance: float, guess: Array | None = None
+    generator: Generator,
+    tolerance: float,
+    guess: Array | None = None,
+    larger: DirectSolver | None = None,
 ) -> Solution:
-    """The eigenvector nearest zero, to a relative error `tolerance` where rounding allows."""
+    """The eigenvector nearest zero, to a relative error `tolerance` where rounding allows.
+
+    `guess` is a nearby state, and `larger` a solver for a space that holds this one.
+    """
     space = generator.space
+    enough = max(10 * tolerance, 1e-11)
+    if larger is not None and space.allowed.sum() > DIRECT_LIMIT and not larger.has_dark_states:
+        borrowed = BorrowedSolver(larger, generator)
+        if abs(borrowed.weight - 1) < _BORROWED_MISMATCH:
+            with suppress(ConvergenceError):
+                solution = _iterate(generator, borrowed, borrowed.steady_state(), tolerance)
+                if solution.error <= enough:
+                    return solution
     likely = None if guess is None else int(np.argmax(guess[space.diagonal]))
     solver = DirectSolver(generator, likely=likely)
     if not solver.exact:
-        start = solver.steady_state() if guess is None else guess / space.trace(guess)
-        try:
-            x, error = _newton(generator, solver, start, tolerance)
-        except ConvergenceError:
-            if space.size > _LAST_RESORT:
-                raise
-        else:
-            error += _rounding_error(generator, solver, x, x)
-            if error <= max(10 * tolerance, 1e-11) or space.size > _LAST_RESORT:
-                return Solution(generator, solver, x, error)
+        start = solver.steady_state()
+        if guess is not None and np.count_nonzero(guess) > np.count_nonzero(start):
+            start = guess / space.trace(guess)
+        if space.size > _LAST_RESORT:
+            return _iterate(generator, solver, start, tolerance)
+        with suppress(ConvergenceError):
+            solution = _iterate(generator, solver, start, tolerance)
+            if solution.error <= enough:
+                return solution
         solver = DirectSolver(generator, likely=likely, exact=True)
     x = solver.steady_state()
     if not np.isfinite(x).all():
@@ -131,7 +146,12 @@ def find_steady_state(
     return Solution(generator, solver, x, 1e-7 if solver.has_dark_states else 0.0)
 
 
-def _rounding_error(generator: Generator, solver: DirectSolver, x: Array, v: Array) -> float:
+def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: float) -> Solution:
+    x, error = _newton(generator, solver, start, tolerance)
+    return Solution(generator, solver, x, error + _rounding_error(generator, solver, x, x))
+
+
+def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) -> float:
     """Rounding in K v acts like a faint source, which a long-lived set of states magnifies."""
     source = np.zeros(len(x))
     diagonal = generator.space.diagonal
@@ -146,7 +166,7 @@ def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
 
 
 def _newton(
-    generator: Generator, solver: DirectSolver, x: Array, tolerance: float
+    generator: Generator, solver: Solver, x: Array, tolerance: float
 ) -> tuple[Array, float]:
     error = np.inf
     for _ in range(_RESTARTS):

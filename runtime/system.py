@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -63,3 +64,7 @@ class Bindable(Protocol):
         """The parameters of channels and bands. `bind` takes arrays for all the others."""
 
     def bind(self, params: Mapping[str, Any]) -> System: ...
+
+
+def real_if_possible(values: Array) -> Array:
+    return values.real.copy() if np.iscomplexobj(values) and not values.imag.any() else values

@@ -131,14 +131,14 @@ def test_the_progress_bar_shows_only_when_wanted(capsys):
 
 @pytest.mark.parametrize(
     ("per_point", "sizes"),
-    [(30e-6, [16, 6451, 32992]), (0.01, [16] * 4), (0.3, [3] * 4), (20.0, [1] * 4)],
+    [(30e-6, [492, 16384, 16384]), (0.01, [16] * 4), (0.3, [3] * 4), (20.0, [1] * 4)],
 )
 def test_chunks_grow_to_about_a_second(per_point, sizes):
     size = 1
     for expected in sizes:
-        size = next_size(size, 2e-3 + size * per_point)
+        size = next_size(size, 2e-3 + size * per_point, batched=per_point < 1e-3)
         assert size == expected
 
 
 def test_points_that_fail_at_once_do_not_make_the_next_chunk_long():
-    assert next_size(0, 1e-4) == 16
+    assert next_size(0, 1e-4, batched=False) == 16
