@@ -35,7 +35,9 @@ def print_machine():
     import scipy
     from threadpoolctl import threadpool_info
 
-    kernels = {f"{pool['internal_api']} {pool.get('architecture', '')}" for pool in threadpool_info()}
+    kernels = {
+        f"{pool['internal_api']} {pool.get('architecture', '')}" for pool in threadpool_info()
+    }
     print(
         f"{platform.machine()}, {os.cpu_count()} cores; Python {platform.python_version()}, "
         f"NumPy {numpy.__version__}, SciPy {scipy.__version__}, {', '.join(sorted(kernels))}"

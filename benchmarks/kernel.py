@@ -10,8 +10,8 @@ from ermea.codegen import load_source
 from ermea.codegen.compiler import kernel_source
 from ermea.codegen.plan import Optimisations
 from ermea.generated import benzene, crb
+from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.options import Options
-from ermea.runtime.problem import Problem
 from ermea.symbolic import Variant, equations, w1, w2
 
 APPLICATIONS = 10

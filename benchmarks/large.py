@@ -32,6 +32,8 @@ if __name__ == "__main__":
     for name, argument, sites in MOLECULES:
         result = measure("workloads.py", "molecule", argument, OUTPUT)
         whole = cost(result | {"seconds": result["process"]})
-        rows.append((name, f"{4**sites:,}", whole, f"{result['unknowns']:,.0f}", f"{result['error']:.0e}"))
+        rows.append(
+            (name, f"{4**sites:,}", whole, f"{result['unknowns']:,.0f}", f"{result['error']:.0e}")
+        )
     print_table("Cost", ["molecule", "states", "process", "most unknowns", "largest error"], rows)
     draw(xarray.load_dataset(OUTPUT / "naphthalene.nc"), OUTPUT / "naphthalene.png")

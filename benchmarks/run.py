@@ -24,7 +24,9 @@ def compared(name, mine, theirs, key="seconds"):
         scale = np.abs(other["current"]).max()
         np.testing.assert_allclose(mine["current"], other["current"], rtol=0, atol=1e-8 * scale)
     best = min(theirs, key=lambda result: result[key])
-    ratios = f"{best[key] / mine[key]:.1f}× faster, {mine['memory'] / best['memory']:.2f} of the memory"
+    ratios = (
+        f"{best[key] / mine[key]:.1f}× faster, {mine['memory'] / best['memory']:.2f} of the memory"
+    )
     return name, cost(mine | {"seconds": mine[key]}), cost(best | {"seconds": best[key]}), ratios
 
 
@@ -43,7 +45,9 @@ def against_peer(python):
     ]
     for equation in ("perlind", "k1"):
         theirs = peer(*((["double_dot", equation, indexing], 1) for indexing in ("sz", "ssq")))
-        rows.append(compared(f"C. double dot map, {equation}", ours("double_dot", equation), theirs))
+        rows.append(
+            compared(f"C. double dot map, {equation}", ours("double_dot", equation), theirs)
+        )
     print_table("Against QmeQ 1.1", ["work", "ermea", "QmeQ", "ratio"], rows)
 
 
@@ -53,14 +57,19 @@ def alone():
     rows = [
         (f"D. benzene, crb, all {full['unknowns']:,} unknowns, with diagonalisation", cost(full)),
         ("E. the demo's three curves", cost(ours("demo_curves"))),
-        ("F. a user's variant that factorises", f"{seconds['factorising'] / seconds['crb']:.2f} × crb"),
+        (
+            "F. a user's variant that factorises",
+            f"{seconds['factorising'] / seconds['crb']:.2f} × crb",
+        ),
         ("G. one that does not", f"{seconds['coupled'] / seconds['crb']:.2f} × crb"),
     ]
     print_table("Alone", ["work", "ermea"], rows)
 
 
 def scaling():
-    results = [ours("kept_states", threshold, "inf", 3) for threshold in (-103, -99, -94, -87, "inf")]
+    results = [
+        ours("kept_states", threshold, "inf", 3) for threshold in (-103, -99, -94, -87, "inf")
+    ]
     rows = [(f"{r['states']:,}", f"{r['unknowns']:,}", cost(r)) for r in results]
     print_table("Cost against the kept states", ["states", "unknowns", "a new bias"], rows)
     rows = []

@@ -52,7 +52,9 @@ def double_dot(equation):
         for name, site, mu in (("L", 0, -bias / 2), ("R", 1, bias / 2))
     ]
     model, grid = ermea.Model(hamiltonian, leads), {"gate": cases.MAP_GATES, "V": cases.MAP_BIASES}
-    seconds, result = cases.fastest(lambda _: ermea.sweep(model, equation, grid, lamb_shift=False), 5)
+    seconds, result = cases.fastest(
+        lambda _: ermea.sweep(model, equation, grid, lamb_shift=False), 5
+    )
     cases.report(seconds=seconds, current=result["current"].sel(lead="L").values.ravel().tolist())
 
 
@@ -60,7 +62,10 @@ def timed_benzene(equation, repeats, params=None, **options):
     model = benzene()
     return cases.fastest(
         lambda run: ermea.solve(
-            model, equation, {"V": cases.BIAS + 0.001 * (repeats - 1 - run), **(params or {})}, **options
+            model,
+            equation,
+            {"V": cases.BIAS + 0.001 * (repeats - 1 - run), **(params or {})},
+            **options,
         ),
         repeats,
     )
@@ -77,7 +82,9 @@ def report_state(seconds, state):
 
 def kept_states(threshold, window, repeats):
     """With one repeat, the time includes the diagonalisation."""
-    report_state(*timed_benzene("crb", int(repeats), threshold=float(threshold), window=float(window)))
+    report_state(
+        *timed_benzene("crb", int(repeats), threshold=float(threshold), window=float(window))
+    )
 
 
 def converged(window):
@@ -87,7 +94,9 @@ def converged(window):
 def demo_curves():
     model, grid = benzene(), {"V": np.linspace(0, 5, 101)}
     equations = ("davies", "crb", "perlind")
-    seconds, _ = cases.fastest(lambda _: [ermea.sweep(model, e, grid, window=0.1) for e in equations], 1)
+    seconds, _ = cases.fastest(
+        lambda _: [ermea.sweep(model, e, grid, window=0.1) for e in equations], 1
+    )
     cases.report(seconds=seconds)
 
 

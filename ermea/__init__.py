@@ -10,13 +10,21 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from ermea.fcidump import read_fcidump as read_fcidump
+    from ermea.interop import to_qutip as to_qutip
     from ermea.model import Lead as Lead
     from ermea.model import Model as Model
+    from ermea.model_file import read_model_file as read_model_file
     from ermea.runtime.bands import Chain as Chain
     from ermea.runtime.bands import Flat as Flat
     from ermea.runtime.bands import Tabulated as Tabulated
+    from ermea.runtime.dynamics import Thermal as Thermal
+    from ermea.runtime.landauer import landauer as landauer
+    from ermea.runtime.state import SteadyState as SteadyState
+    from ermea.solving import evolve as evolve
     from ermea.solving import solve as solve
+    from ermea.sweeping import load as load
     from ermea.sweeping import sweep as sweep
+    from ermea.sweeping import write_csv as write_csv
 
 _HOMES = {
     "Model": "model",
@@ -25,18 +33,21 @@ _HOMES = {
     "Flat": "runtime.bands",
     "Tabulated": "runtime.bands",
     "read_fcidump": "fcidump",
+    "read_model_file": "model_file",
     "solve": "solving",
     "evolve": "solving",
     "Thermal": "runtime.dynamics",
     "to_qutip": "interop",
     "sweep": "sweeping",
     "load": "sweeping",
+    "write_csv": "sweeping",
     "landauer": "runtime.landauer",
     "SteadyState": "runtime.state",
     "ConvergenceError": "runtime.errors",
     "TooLargeError": "runtime.errors",
     "ErmeaWarning": "runtime.errors",
     "ConvergenceWarning": "runtime.errors",
+    "FailedPointsWarning": "runtime.errors",
     "NarrowWindowWarning": "runtime.errors",
     "NegativePopulationWarning": "runtime.errors",
     "SeveralSteadyStatesWarning": "runtime.errors",

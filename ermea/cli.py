@@ -134,8 +134,8 @@ def _run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from ermea.model_file import read_model_file
-    from ermea.sweep_files import output_path
     from ermea.sweeping import sweep, write_csv
+    from ermea.sweeps.files import output_path
 
     task = read_model_file(arguments.model)
     swept = any(np.ndim(value) for value in task.params.values())
@@ -186,8 +186,8 @@ def _plot(arguments: argparse.Namespace) -> int:
     from matplotlib.figure import Figure
 
     from ermea import plots
-    from ermea.sweep_files import load
-    from ermea.sweep_table import NOT_COMPUTED
+    from ermea.sweeps.files import load
+    from ermea.sweeps.table import NOT_COMPUTED
 
     picture = arguments.output or arguments.result.with_suffix(".png")
     if not picture.suffix or picture.resolve() == arguments.result.resolve():

@@ -16,7 +16,7 @@ import numpy as np
 
 from ermea.examples import SPINS, chain_leads
 from ermea.model import Model
-from ermea.runtime.spectrum import find_spectrum
+from ermea.runtime.spectra.spectrum import find_spectrum
 from ermea.runtime.system import Array
 from ermea.symbolic import Hamiltonian
 

@@ -21,21 +21,17 @@ from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.solver import check_parameters, named
 from ermea.solving import kernel_of
-from ermea.sweep_chunks import solve_chunks
-from ermea.sweep_executors import Cluster, Executor, InProcess, LocalProcesses
-from ermea.sweep_files import load, write_csv
-from ermea.sweep_output import Output
-from ermea.sweep_plan import Grid, make_plan
-from ermea.sweep_table import Table
-from ermea.sweep_worker import Job
+from ermea.sweeps.chunks import solve_chunks
+from ermea.sweeps.executors import Cluster, Executor, InProcess, LocalProcesses
+from ermea.sweeps.files import load, write_csv
+from ermea.sweeps.output import Output
+from ermea.sweeps.plan import Grid, make_plan
+from ermea.sweeps.table import Table
+from ermea.sweeps.worker import Job
 
-__all__ = ["FailedPointsWarning", "load", "sweep", "write_csv"]
+__all__ = ["load", "sweep", "write_csv"]
 
 _Kind = TypeVar("_Kind", bound=Exception)
-
-
-class FailedPointsWarning(errors.ErmeaWarning):
-    """Some points of a sweep have no result; the variable `failure` says why."""
 
 
 def sweep(
@@ -167,7 +163,7 @@ def _remarks(dataset: xarray.Dataset, grid: Grid) -> Iterator[Warning]:
         yield kind(f"at {count} of {grid.size} points, {examples[name]}")
     reasons = dataset["failure"].values.ravel()
     if (failed := reasons.nonzero()[0]).size:
-        yield FailedPointsWarning(
+        yield errors.FailedPointsWarning(
             f"{failed.size} of {grid.size} points failed and are NaN (the variable 'failure' "
             f"holds each reason), first at {grid.label(failed[0])}: {reasons[failed[0]]}"
         )

@@ -13,9 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ermea.runtime.baths.hilbert import (
+    AboveAxis,
+    OnAxis,
+    complex_interval_logarithm,
+    interval_logarithm,
+)
+from ermea.runtime.baths.piecewise import Locator
 from ermea.runtime.errors import TooLargeError
-from ermea.runtime.hilbert import AboveAxis, OnAxis, complex_interval_logarithm, interval_logarithm
-from ermea.runtime.piecewise import Locator
 from ermea.runtime.system import Array
 from ermea.runtime.table import MAX_ROWS, read_table
 from ermea.runtime.text import FilePath, line_error

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ermea.runtime.diagnostics import LEADING_STATES, doubts
-from ermea.runtime.direct import ground_level
+from ermea.runtime.analysis.diagnostics import LEADING_STATES, doubts
+from ermea.runtime.analysis.observables import expectation, lead_currents, state_measures
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.assembly.landscape import Landscape
+from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.space import pack
 from ermea.runtime.errors import ConvergenceWarning, NarrowWindowWarning, warn
-from ermea.runtime.generator import Generator
-from ermea.runtime.growth import threshold_above
-from ermea.runtime.landscape import Landscape
-from ermea.runtime.observables import expectation, lead_currents, state_measures
-from ermea.runtime.problem import Problem
-from ermea.runtime.propagation import propagate
-from ermea.runtime.space import pack
-from ermea.runtime.spectrum import Sector
+from ermea.runtime.linear.direct import ground_level
+from ermea.runtime.linear.propagation import propagate
+from ermea.runtime.spectra.spectrum import Sector
 from ermea.runtime.state import SteadyState
 from ermea.runtime.system import Array, Polynomial
+from ermea.runtime.truncation.growth import threshold_above
 
 _GROWTH = 1.4
 

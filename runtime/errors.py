@@ -37,6 +37,10 @@ class StrongCouplingWarning(ErmeaWarning):
     """Levels near a chemical potential are broadened by more than the temperature."""
 
 
+class FailedPointsWarning(ErmeaWarning):
+    """Some points of a sweep have no result; the variable `failure` says why."""
+
+
 def warn(remarks: Iterable[Warning]) -> None:
     """Give warnings in the name of the first caller outside ermea."""
     frame, level = sys._getframe(), 1

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ermea.runtime.assembly.links import Link, apply_filters
+from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
+from ermea.runtime.assembly.space import Block, cluster_means
 from ermea.runtime.kernel import Kernel
-from ermea.runtime.links import Link, apply_filters
-from ermea.runtime.products import LinkProducts, gain_block, sum_over_targets
-from ermea.runtime.space import Block, cluster_means
 from ermea.runtime.system import Array
 
 Function = Callable[[Array], Array]

@@ -12,9 +12,9 @@ from scipy.linalg import svd
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from ermea.runtime.baths.quadrature import integrate
 from ermea.runtime.compiled import check_names, term_text
 from ermea.runtime.errors import ConvergenceWarning, SeveralSteadyStatesWarning, TooLargeError
-from ermea.runtime.quadrature import integrate
 from ermea.runtime.resources import single_thread
 from ermea.runtime.system import Array, Bindable, System
 

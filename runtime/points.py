@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ermea.runtime.accuracy import Yardstick
-from ermea.runtime.batch import steady_states
-from ermea.runtime.diagnostics import doubts
+from ermea.runtime.analysis.diagnostics import doubts
+from ermea.runtime.analysis.observables import lead_currents, state_measures
+from ermea.runtime.assembly.landscape import GATE_ROUNDING, split_gates
+from ermea.runtime.assembly.problem import SMALL, Problem, check_parameters
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.kernel import Kernel
-from ermea.runtime.landscape import GATE_ROUNDING, split_gates
-from ermea.runtime.observables import lead_currents, state_measures
+from ermea.runtime.linear.accuracy import Yardstick
+from ermea.runtime.linear.batch import steady_states
 from ermea.runtime.options import Options
-from ermea.runtime.problem import SMALL, Problem, check_parameters
 from ermea.runtime.resources import single_thread
 from ermea.runtime.solver import solve_quietly
 from ermea.runtime.system import Array, Bindable, System

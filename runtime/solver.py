@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ermea.runtime.diagnostics import doubts, several_steady_states
+from ermea.runtime.analysis.diagnostics import doubts, several_steady_states
+from ermea.runtime.assembly.problem import Problem, check_parameters
 from ermea.runtime.errors import ConvergenceWarning, ErmeaWarning, warn
-from ermea.runtime.growth import FIXED_TOLERANCE, Run, converge
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
-from ermea.runtime.problem import Problem, check_parameters
 from ermea.runtime.state import SteadyState
 from ermea.runtime.system import Bindable
+from ermea.runtime.truncation.growth import FIXED_TOLERANCE, Run, converge
 
 __all__ = ["check_parameters", "solve"]
 

@@ -7,17 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ermea.runtime.analysis.observables import (
+    channel_currents,
+    expectation,
+    lead_currents,
+    state_measures,
+)
+from ermea.runtime.analysis.quality import Quality
+from ermea.runtime.analysis.response import converged, derivative, noise
+from ermea.runtime.analysis.superoperator import Superoperator
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.assembly.space import NO_COHERENCES, Space
 from ermea.runtime.errors import ErmeaWarning
-from ermea.runtime.forecast import Step
-from ermea.runtime.generator import Generator
-from ermea.runtime.growth import Run
-from ermea.runtime.observables import channel_currents, expectation, lead_currents, state_measures
-from ermea.runtime.quality import Quality
-from ermea.runtime.response import converged, derivative, noise
-from ermea.runtime.space import NO_COHERENCES, Space
-from ermea.runtime.spectrum import Sector
-from ermea.runtime.superoperator import Superoperator
+from ermea.runtime.spectra.spectrum import Sector
 from ermea.runtime.system import Array
+from ermea.runtime.truncation.forecast import Step
+from ermea.runtime.truncation.growth import Run
 
 
 class States(NamedTuple):

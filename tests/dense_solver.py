@@ -10,7 +10,7 @@ import numpy as np
 from models import band_of, number
 from scipy import linalg, special
 
-from ermea.runtime.bath import Bath
+from ermea.runtime.baths.bath import Bath
 
 
 def annihilators(modes):

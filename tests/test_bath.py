@@ -9,7 +9,7 @@ import pytest
 import sympy
 
 from ermea.runtime.bands import Chain, Flat, Tabulated
-from ermea.runtime.bath import Bath
+from ermea.runtime.baths.bath import Bath
 
 
 def exact_dos(band, e):

@@ -29,8 +29,8 @@ from ermea.codegen import compile_variant, load_source, variant_source
 from ermea.codegen.compiler import kernel_source, plan_kernel
 from ermea.codegen.plan import Optimisations
 from ermea.examples import three_sites
+from ermea.runtime.assembly.products import LinkProducts
 from ermea.runtime.explicit import apply_kernel
-from ermea.runtime.products import LinkProducts
 from ermea.symbolic import Dagger, L, Variant, filtered, nu, rate, shift, sigma, w, w1, w2
 from ermea.symbolic.equations import BUILT_IN, crb, k0, k1
 from ermea.testing import assert_matches_direct_evaluation

@@ -18,13 +18,13 @@ from fermions import (
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from ermea.runtime import eigensolver, krylov
-from ermea.runtime.eigensolver import Eigensolver, LowStates
 from ermea.runtime.errors import ConvergenceError, ErmeaWarning, TooLargeError
-from ermea.runtime.fock import FockSpace, Operator
-from ermea.runtime.lanczos import nothing_below, survey
-from ermea.runtime.sector_hamiltonian import ProductHamiltonian
-from ermea.runtime.spectrum import find_spectrum
+from ermea.runtime.spectra import eigensolver, krylov
+from ermea.runtime.spectra.eigensolver import Eigensolver, LowStates
+from ermea.runtime.spectra.fock import FockSpace, Operator
+from ermea.runtime.spectra.lanczos import nothing_below, survey
+from ermea.runtime.spectra.sector_hamiltonian import ProductHamiltonian
+from ermea.runtime.spectra.spectrum import find_spectrum
 from ermea.runtime.system import Polynomial
 
 SITE_MAJOR = [[0, 2, 4, 6, 8], [1, 3, 5, 7, 9]]
@@ -78,7 +78,7 @@ def test_growth_matches_full_diagonalisation(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_pseudo_states_stand_for_the_unknown_ones(name, single_precision, monkeypatch):
     if single_precision:
-        monkeypatch.setattr("ermea.runtime.remainder._LARGE_BLOCK", 0)
+        monkeypatch.setattr("ermea.runtime.spectra.remainder._LARGE_BLOCK", 0)
     hamiltonian, groups = MODELS[name]()
     spectrum = find_spectrum(hamiltonian, groups, method="krylov")
     exact = find_spectrum(hamiltonian, groups, method="dense")
@@ -177,7 +177,7 @@ def test_product_form_is_the_hamiltonian():
 
 
 def test_general_terms_run_on_the_product_form(monkeypatch):
-    monkeypatch.setattr("ermea.runtime.sector_hamiltonian._FEW_ELEMENTS", 0)
+    monkeypatch.setattr("ermea.runtime.spectra.sector_hamiltonian._FEW_ELEMENTS", 0)
     hamiltonian = random_hamiltonian(SITE_MAJOR, 3, real=True, flip=True)
     spectrum = find_spectrum(hamiltonian, SITE_MAJOR, method="krylov")
     exact = find_spectrum(hamiltonian, SITE_MAJOR, method="dense")

@@ -29,7 +29,7 @@ def imports(path):
 def test_imports(folder):
     found = {
         ".".join(name.split(".")[: 2 if name.startswith("ermea") else 1])
-        for path in (ROOT / folder).glob("*.py")
+        for path in (ROOT / folder).rglob("*.py")
         for name in imports(path)
     }
     assert found - sys.stdlib_module_names - {f"ermea.{folder}"} <= ALLOWED[folder]
@@ -37,7 +37,7 @@ def test_imports(folder):
 
 @pytest.mark.parametrize("folder", ["codegen", "runtime"])
 def test_no_variant_is_known_by_name(folder):
-    for path in [*(ROOT / folder).glob("*.py"), *(ROOT / folder).glob("templates/*")]:
+    for path in [*(ROOT / folder).rglob("*.py"), *(ROOT / folder).glob("templates/*")]:
         text = path.read_text(encoding="utf-8")
         assert not re.search(r"\b(k[012]|crb|perlind|davies)\b", text, re.IGNORECASE), path
 

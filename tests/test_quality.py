@@ -9,7 +9,7 @@ from scipy import linalg
 
 import ermea
 from ermea.examples import benzene, three_sites
-from ermea.runtime import choi
+from ermea.runtime.analysis import choi
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
 MODEL = random_model(7, 5, "high bias")

@@ -8,7 +8,7 @@ from models import CASES, model_of
 
 import ermea
 from ermea.examples import benzene, spinless_benzene, three_sites
-from ermea.runtime.space import count_unknowns
+from ermea.runtime.assembly.space import count_unknowns
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
 

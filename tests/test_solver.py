@@ -11,8 +11,8 @@ from scipy.stats import unitary_group
 
 import ermea
 from ermea.examples import benzene, chain_leads
-from ermea.runtime import direct, steady
-from ermea.runtime.landscape import Landscape
+from ermea.runtime.assembly.landscape import Landscape
+from ermea.runtime.linear import direct, steady
 from ermea.symbolic import Dagger, c, n
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")

@@ -20,7 +20,7 @@ from fermions import (
 from numpy.testing import assert_allclose
 
 from ermea.runtime.errors import TooLargeError
-from ermea.runtime.spectrum import find_spectrum
+from ermea.runtime.spectra.spectrum import find_spectrum
 from ermea.runtime.system import Polynomial
 
 LAYOUTS = {

@@ -7,8 +7,8 @@ import xarray as xr
 from sweep_models import level, level_current
 
 import ermea
-from ermea.sweep_chunks import next_size
-from ermea.sweeping import FailedPointsWarning
+from ermea import FailedPointsWarning
+from ermea.sweeps.chunks import next_size
 
 BIAS, GATE = np.linspace(-1, 1, 7), np.array([0.3, -0.2, 0.1])
 BETA, COUPLING = sympy.symbols("beta t", real=True)

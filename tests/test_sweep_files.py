@@ -10,7 +10,7 @@ import xarray as xr
 from sweep_models import Tripwire, level, level_current
 
 import ermea
-from ermea.sweeping import FailedPointsWarning, write_csv
+from ermea import FailedPointsWarning, write_csv
 from ermea.symbolic import Dagger, c, n
 
 PARAMS = {"V": np.linspace(0, 1, 300), "Vg": 0.2}

@@ -13,7 +13,7 @@ import xarray as xr
 from sweep_models import Tripwire, level, level_current, wait_until
 
 import ermea
-from ermea.sweeping import FailedPointsWarning
+from ermea import FailedPointsWarning
 from ermea.symbolic import Variant, rate, shift, w1, w2
 
 PARAMS = {"V": np.arange(301) / 200, "Vg": 0.2}

@@ -11,7 +11,7 @@ import pytest
 import ermea
 from ermea.runtime import table
 from ermea.runtime.bands import Chain, Flat, Tabulated
-from ermea.runtime.bath import Bath
+from ermea.runtime.baths.bath import Bath
 from ermea.runtime.errors import TooLargeError
 
 RNG = np.random.default_rng(7)

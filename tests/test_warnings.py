@@ -7,7 +7,7 @@ from scipy.stats import unitary_group
 
 import ermea
 from ermea.examples import benzene, chain_leads, spinless_benzene, three_sites
-from ermea.runtime import steady
+from ermea.runtime.linear import steady
 from ermea.symbolic import Dagger, c, n
 
 BAND = ermea.Chain(6.0)

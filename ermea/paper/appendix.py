@@ -83,7 +83,9 @@ def exact_comparison() -> Figure:
 def partial_secular_three_sites() -> Figure:
     figure, ax = panels()
     model = three_sites(coupling=_COUPLING)
-    errors = [distance(solve(model, "crb", p), solve(model, "crb", p, window=WINDOW)) for p in _grid()]
+    errors = [
+        distance(solve(model, "crb", p), solve(model, "crb", p, window=WINDOW)) for p in _grid()
+    ]
     _draw_map(ax, errors, rf"Three sites: $\Delta\sigma$ from a window of {WINDOW} eV")
     return figure
 

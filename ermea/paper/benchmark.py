@@ -52,7 +52,9 @@ def convergence_with_threshold() -> Figure:
     for threshold, marker in zip((-109, -106, -103, -101), "soD+", strict=True):
         quality, below = _solve(threshold=threshold).quality, np.arange(-112, threshold + 0.1, 0.5)
         values = [quality.partial_trace_number(subthreshold) for subthreshold in below]
-        partial.semilogy(below, values, marker=marker, ms=4, label=rf"$\mathcal{{E}}$ = {threshold}")
+        partial.semilogy(
+            below, values, marker=marker, ms=4, label=rf"$\mathcal{{E}}$ = {threshold}"
+        )
     for ax in (leak, size, numbers):
         ax.set_xlabel(THRESHOLD_LABEL)
     partial.set(xlabel="subthreshold $E$ (eV)", ylabel=r"$\tilde\nu_t$", ylim=(1e-40, 1e-3))
@@ -127,7 +129,9 @@ def weights() -> Figure:
     weight = np.concatenate([np.abs(s.population) for s in states]).clip(1e-14)
     order = np.argsort(weight)
     style = {"s": 14, "marker": "_", "cmap": "YlGn", "norm": LogNorm(1e-14, 1)}
-    figure.colorbar(ax.scatter(bias[order], energy[order], c=weight[order], **style), label="weight")
+    figure.colorbar(
+        ax.scatter(bias[order], energy[order], c=weight[order], **style), label="weight"
+    )
     _draw_scan(ax, "threshold", "energy (eV)", "black")
     ax.axvline(_STUDIED_BIAS, color="black", linestyle=":")
     ax.set(xlabel=BIAS_LABEL, title="Populations of benzene's eigenstates, and the thresholds")

@@ -11,9 +11,9 @@ import numpy as np
 from ermea.demo import draw_curves
 from ermea.examples import benzene
 from ermea.paper import appendix, benchmark
+from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.errors import ErmeaWarning
 from ermea.runtime.options import Options
-from ermea.runtime.problem import Problem
 from ermea.solving import kernel_of, solve
 
 FIGURES = {

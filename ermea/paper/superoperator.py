@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
-from ermea.runtime.bath import Bath
+from ermea.runtime.baths.bath import Bath
 from ermea.runtime.explicit import apply_kernel
 from ermea.runtime.state import SteadyState
 from ermea.runtime.system import Array

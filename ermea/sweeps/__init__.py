@@ -1,0 +1,1 @@
+"""The machinery behind `ermea.sweep`, which `sweeping.py` puts together."""

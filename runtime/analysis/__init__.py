@@ -1,0 +1,1 @@
+"""What is read from a solution: observables, quality numbers and warnings."""

@@ -1,0 +1,404 @@
+"""The generator K on a kept space: as a matrix-free map, and element by element."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ermea.runtime.assembly.links import Link, Links
+from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
+from ermea.runtime.assembly.space import NO_COHERENCES, Block, Space, pack
+from ermea.runtime.kernel import Products
+from ermea.runtime.resources import require_memory
+from ermea.runtime.system import Array
+
+Tiles = dict[Block, list[Array]]
+
+
+class Route(NamedTuple):
+    """A link as a kept space sees it."""
+
+    source: Block
+    target: Block | None
+
+    virtual: Link
+    """To every state that the loss sums over."""
+
+    kept: Link
+    """To the kept states."""
+
+
+class Piece(NamedTuple):
+    """A dense part of K. Pieces may overlap, and then they add."""
+
+    rows: slice
+    columns: slice
+    values: Array
+
+
+class Generator:
+    """K(𝓔), acting on packed vectors. It loses the trace that jumps out of the space.
+
+    `larger` is the same generator on more states, whose sums over target states are reused.
+    """
+
+    def __init__(
+        self,
+        links: Links,
+        space: Space,
+        virtual_threshold: float = np.inf,
+        *,
+        rough: bool = False,
+        larger: Generator | None = None,
+    ) -> None:
+        self.links, self.kernel, self.space = links, links.kernel, space
+        self.batch, self.virtual_threshold = space.landscape.batch, virtual_threshold
+        self._rough, self._larger = rough, larger
+        coherent = space.size > space.state_count
+        self.routes = [
+            self._route(block, link, virtual_threshold)
+            for sector, block in space.blocks.items()
+            for link in links.leaving(
+                sector,
+                block.count,
+                coherent=coherent,
+                copies=space.link_copies(sector),
+                rough=rough,
+            )
+        ]
+
+    def _route(self, source: Block, link: Link, virtual_threshold: float) -> Route:
+        landscape = self.space.landscape
+        if virtual_threshold < np.inf:
+            limit = virtual_threshold + landscape.mu * sum(link.target)
+            limit -= landscape.offset(link.target) + landscape.spectrum.resolution
+            link = link.part(slice(np.searchsorted(link.target_energy, limit)), slice(None))
+        target = self.space.blocks.get(self.space.home(link.target))
+        count = 0 if target is None else target.count
+        kept = link if count == len(link.L) else link.part(slice(count), slice(None))
+        return Route(source, target, link, kept)
+
+    @cached_property
+    def _rate_equation(self) -> Generator | None:
+        """K among the populations, where it has to be computed apart.
+
+        The Lamb shift cancels from these rates. With complex jump operators it does so only to
+        rounding, which would swamp a rate that blockade has made exponentially small.
+        """
+        space, shifted = self.space, self.links.lamb_shift and not self.kernel.shift_in_rates
+        if not shifted or space.size == space.state_count:
+            return None
+        if not any(np.iscomplexobj(route.virtual.L) for route in self.routes):
+            return None
+        return self.among_populations()
+
+    def among_populations(self) -> Generator:
+        """The rate equation on the same states."""
+        space = self.space
+        populations = Space(space.landscape, space.counts, NO_COHERENCES, space.folded)
+        return Generator(self.links, populations, self.virtual_threshold, rough=self._rough)
+
+    # Sums over the target states
+
+    @cached_property
+    def _products(self) -> list[tuple[Route, LinkProducts]]:
+        routes = [route for route in self.routes if len(route.virtual.L)]
+        return [(route, LinkProducts(route.virtual, route.source)) for route in routes]
+
+    def _sums(self, function: Callable[[Any, Products], Array]) -> Iterator[tuple[Route, Array]]:
+        for route, products in self._products:
+            yield route, function(route.virtual.filters, products)
+
+    def _by_channel(self, function: Callable[[Any, Products], Array]) -> Array:
+        channels = len(self.links.amplitudes)
+        table = np.zeros((2, channels, self.space.size, *self.batch))
+        with np.errstate(all="ignore"):
+            for route, values in self._sums(function):
+                link = route.virtual
+                table[int(link.sign < 0), link.channels, route.source.pairs] = pack(values)
+        if self._rate_equation is not None:
+            table[:, :, self.space.diagonal] = self._rate_equation._by_channel(function)
+        return self._finite(table)
+
+    @cached_property
+    def flux(self) -> Array:
+        """flux[0, k] @ x is the rate at which electrons enter through channel k; [1, k], leave."""
+        if self._larger is not None:
+            return self._larger.flux.take(self.space.places_in(self._larger.space), axis=2)
+        return self._by_channel(self.kernel.flux)
+
+    @cached_property
+    def energy_flux(self) -> Array:
+        """energy_flux[k] @ x is the power that channel k brings in."""
+        if self._larger is not None:
+            return self._larger.energy_flux.take(self.space.places_in(self._larger.space), axis=1)
+        energy_flux: Array = self._by_channel(self.kernel.energy_flux).sum(axis=0)
+        return energy_flux
+
+    @cached_property
+    def channel_leak(self) -> Array:
+        """channel_leak[k] @ x is the rate of jumps through channel k out of the space."""
+        leak = np.zeros((len(self.links.amplitudes), self.space.size, *self.batch))
+        with np.errstate(all="ignore"):
+            for source, _, link, kept in self.routes:
+                if len(link.L) > len(kept.L):
+                    beyond = link.part(slice(len(kept.L), None), slice(None))
+                    flux = self.kernel.flux(beyond.filters, LinkProducts(beyond, source))
+                    leak[link.channels, source.pairs] += pack(flux)
+        if self._rate_equation is not None:
+            leak[:, self.space.diagonal] = self._rate_equation.channel_leak
+        return self._finite(leak)
+
+    @cached_property
+    def leak(self) -> Array:
+        """leak @ x = −Tr(Kx), free of the cancellation in that trace."""
+        leak: Array = self.channel_leak.sum(axis=0)
+        return leak
+
+    @cached_property
+    def decay(self) -> Array:
+        """The total rate at which each state is left."""
+        decay: Array = self.flux[:, :, self.space.diagonal].sum(axis=(0, 1))
+        return decay
+
+    @cached_property
+    def drift(self) -> Array:
+        """G on the pairs, without H. If the loss depends on σ's frequency: at frequency 0."""
+        kernel, space = self.kernel, self.space
+        if self._larger is not None:
+            return self._larger.drift.take(space.places_in(self._larger.space))
+        drift = np.zeros((space.size, *self.batch), complex)
+        with np.errstate(all="ignore"):
+            if kernel.drift is not None:
+                for route, values in self._sums(kernel.drift):
+                    drift[route.source.pairs] += values.sum(axis=0)
+            elif kernel.loss is not None and not self.batch:
+                drift += self._loss(self._tiles((space.row == space.column).astype(complex)))
+            else:
+                for block in space.blocks.values():
+                    column = block.column
+                    drift[block.pairs] = self.loss_elements(block, block.row, column, column)
+        if self._rate_equation is not None:
+            drift.real[space.diagonal] = -self.decay / 2
+        return self._finite(drift)
+
+    def _finite(self, values: Array) -> Array:
+        if not np.isfinite(values.sum()):
+            raise ValueError(
+                f"a coefficient of {self.kernel.name!r} is not finite at one of this model's "
+                "transitions. It has a pole there, or a Lamb shift that diverges at a band edge"
+            )
+        return values
+
+    # The matrix-free map
+
+    def apply(self, x: Array) -> Array:
+        """K x."""
+        kernel, space = self.kernel, self.space
+        sigma = space.unpack(x)
+        tiles = self._tiles(sigma)
+        half = sigma * self._rotation
+        self._add_gain(half, sigma, tiles)
+        if kernel.drift is not None:
+            for block, drifts in self._drift_tiles.items():
+                product = [(g @ tile).ravel() for g, tile in zip(drifts, tiles[block], strict=True)]
+                half[block.pairs] += np.concatenate(product)[block.in_tiles]
+        elif kernel.loss is not None:
+            half += self._loss(tiles)
+        else:
+            _add_products(half, self._stored_loss, sigma)
+        return space.pack_half(half)
+
+    def residual(self, x: Array) -> Array:
+        """K x for a nearly steady x, with more care for the small rates."""
+        if self._rate_equation is None:
+            return self.apply(x)
+        diagonal, populations = self.space.diagonal, np.zeros(len(x))
+        populations[diagonal] = x[diagonal]
+        change = self.apply(populations)
+        change[diagonal] = self._rate_equation.apply(x[diagonal])
+        return change + self.apply(x - populations)
+
+    def gain(self, x: Array) -> Array:
+        """The LσL† terms of K x."""
+        sigma = self.space.unpack(x)
+        half = np.zeros_like(sigma)
+        self._add_gain(half, sigma, self._tiles(sigma))
+        return self.space.pack_half(half)
+
+    def _tiles(self, values: Array) -> Tiles:
+        return {block: block.tiled(values[block.pairs]) for block in self.space.blocks.values()}
+
+    def _add_gain(self, half: Array, sigma: Array, tiles: Tiles) -> None:
+        if self.kernel.gain is None:
+            _add_products(half, self._stored_gain, sigma)
+            return
+        for source, target, _, link in self.routes:
+            if target is not None:
+                products = LinkProducts(link, source, target)
+                half[target.pairs] += self.kernel.gain(link.filters, tiles[source], products)
+
+    @cached_property
+    def _rotation(self) -> Array:
+        return -0.5j * self.space.splitting
+
+    @cached_property
+    def _drift_tiles(self) -> Tiles:
+        return self._tiles(self.drift)
+
+    def _loss(self, tiles: Tiles) -> Array:
+        assert self.kernel.loss is not None
+        loss = np.zeros(self.space.size, complex)
+        for source, _, link, _ in self.routes:
+            if len(link.L):
+                by_channel = self.kernel.loss(
+                    link.filters, tiles[source], LinkProducts(link, source)
+                )
+                loss[source.pairs] += by_channel.sum(axis=0)
+        return loss
+
+    # Terms that do not factorise cost too much to evaluate at every step, so they are stored.
+
+    @cached_property
+    def _stored_gain(self) -> list[Piece]:
+        return [
+            piece for _, _, piece in self._gain_halves(self._select(np.arange(self.space.size)))
+        ]
+
+    @cached_property
+    def _stored_loss(self) -> list[Piece]:
+        everything = self._select(np.arange(self.space.size))
+        return [self._loss_half(everything, block) for block in self.space.blocks.values()]
+
+    # Explicit elements
+
+    def pieces(self, chosen: Array) -> Iterator[Piece]:
+        """K among the chosen pairs, which ascend.
+
+        With a pair come its transpose and the populations of its two states.
+        """
+        selection, rates = self._select(chosen), self._rate_equation
+        if rates is not None:
+            places = np.flatnonzero((self.space.row == self.space.column)[chosen])
+            exact = rates._gain_halves(rates._select(self.space.row[chosen[places]]))
+        for target, source, piece in self._gain_halves(selection):
+            values = _packed(piece.values, target, source)
+            if rates is not None:
+                between = np.ix_(target.row == target.column, source.row == source.column)
+                values[between] = 2 * next(exact)[2].values.real
+            yield piece._replace(values=values)
+        for block, part in selection.parts.items():
+            piece = self._loss_half(selection, block)
+            steps = np.arange(len(part.row))
+            rotation = self._rotation[block.pairs][part.places]
+            piece.values[steps, steps] += self.space.landscape.lift(rotation)
+            yield piece._replace(values=_packed(piece.values, part, part))
+
+    def matrix(self) -> Any:
+        """K as a sparse matrix on packed vectors."""
+        rows, columns, values = [], [], []
+        for piece in self.pieces(np.arange(self.space.size)):
+            row, column = np.nonzero(piece.values)
+            rows.append((row + piece.rows.start).astype(np.int32))
+            columns.append((column + piece.columns.start).astype(np.int32))
+            values.append(piece.values[row, column])
+        places = (np.concatenate(rows), np.concatenate(columns))
+        return sparse.csr_array((np.concatenate(values), places), (self.space.size,) * 2)
+
+    def _select(self, chosen: Array) -> _Selection:
+        selection = _Selection(self.space, chosen)
+        sizes = {block: len(part.row) for block, part in selection.parts.items()}
+        size = sum(
+            sizes.get(r.source, 0) * sizes[r.target] for r in self.routes if r.target in sizes
+        )
+        size += sum(count**2 for count in sizes.values())
+        purpose = f"{self.kernel.name!r}, element by element on {len(chosen):,} unknowns,"
+        require_memory(32.0 * size, purpose, "Set or narrow `window`, or lower the threshold.")
+        return selection
+
+    def _gain_halves(self, selection: _Selection) -> Iterator[tuple[_Part, _Part, Piece]]:
+        for route in self.routes:
+            source = selection.parts.get(route.source)
+            target = None if route.target is None else selection.parts.get(route.target)
+            if source is not None and target is not None:
+                indices = (target.row, target.column, source.row, source.column)
+                with np.errstate(all="ignore"):
+                    values = gain_block(self.kernel.gain_elements, route.kept, *indices)
+                yield target, source, Piece(target.span, source.span, self._finite(values))
+
+    def _loss_half(self, selection: _Selection, block: Block) -> Piece:
+        part = selection.parts[block]
+        output, source = np.nonzero(part.column[:, None] == part.column)
+        d, b, z = part.row[output], part.row[source], part.column[source]
+        values = np.zeros((len(part.row), len(part.row), *self.batch), complex)
+        if self.kernel.drift is None:
+            values[output, source] = self.loss_elements(block, d, b, z)
+        else:
+            values[output, source] = self.drift[block.pairs][block.row_index[d] + b]
+        return Piece(part.span, part.span, values)
+
+    def loss_elements(self, block: Block, d: Array, b: Array, z: Array) -> Array:
+        """The rate from σ_bz to σ_dz in the L†Lσ term, for a kernel without a drift."""
+        summand = self.kernel.loss_elements
+        assert summand is not None
+        total = np.zeros((len(d), *self.batch), complex)
+        for source, _, link, _ in self.routes:
+            if source is block and len(link.L):
+                with np.errstate(all="ignore"):
+                    total += sum_over_targets(summand, link.filters, link, d, b, z).sum(axis=0)
+        return self._finite(total)
+
+
+class _Part(NamedTuple):
+    """The chosen pairs of one block."""
+
+    span: slice
+    places: Array
+    row: Array
+    column: Array
+    transposed: Array | None
+
+
+class _Selection:
+    def __init__(self, space: Space, chosen: Array) -> None:
+        self.parts: dict[Block, _Part] = {}
+        for block in space.blocks.values():
+            start, stop = np.searchsorted(chosen, (block.pairs.start, block.pairs.stop)).tolist()
+            if stop > start:
+                places = chosen[start:stop] - block.pairs.start
+                row, column = block.row[places], block.column[places]
+                transposed = None
+                if (row != column).any():
+                    transposed = np.searchsorted(places, block.transposed[places])
+                self.parts[block] = _Part(slice(start, stop), places, row, column, transposed)
+
+
+def _add_products(half: Array, pieces: list[Piece], sigma: Array) -> None:
+    for rows, columns, values in pieces:
+        if np.iscomplexobj(values):
+            half[rows] += values @ sigma[columns]
+        else:
+            half[rows] += values @ sigma[columns].real + 1j * (values @ sigma[columns].imag)
+
+
+def _packed(half: Array, target: _Part, source: _Part) -> Array:
+    """The real matrix of σ ↦ half(σ) + half(σ)† on packed vectors."""
+
+    if source.transposed is None and target.transposed is None:
+        return 2 * half.real
+    rows, columns = (
+        np.arange(len(part.row)) if part.transposed is None else part.transposed
+        for part in (target, source)
+    )
+    whole: Array = half.take(rows, axis=0).take(columns, axis=1)
+    if not np.iscomplexobj(half):
+        whole += half
+        return whole
+    # The imaginary parts cancel between populations, and must do so before they meet the rates.
+    np.conjugate(whole, out=whole)
+    whole += half
+    return whole.real + whole.imag[:, columns]  # type: ignore[no-any-return]

@@ -1,0 +1,195 @@
+"""The matrix products and element look-ups that a kernel computes with; see `kernel.py`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ermea.runtime.assembly.links import Link
+from ermea.runtime.assembly.space import Block
+from ermea.runtime.kernel import ElementFunction
+from ermea.runtime.system import Array
+
+# Elements evaluated at a time, so that the temporaries of a summand stay in cache.
+_CHUNK = 60_000
+
+
+def _chunks(count: int, cost: int) -> Iterator[slice]:
+    step = max(1, _CHUNK // max(cost, 1))
+    return (slice(start, start + step) for start in range(0, max(count, 1), step))
+
+
+class LinkElements:
+    """Target pairs (a, c) along axis 0, against source pairs (b, d) along axis 2.
+
+    In a loss, a and c are the same slice of rows and `z` is the column of σ.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        a: Array | slice,
+        c: Array | slice,
+        b: Array,
+        d: Array,
+        z: Array | None = None,
+    ) -> None:
+        self._link, self._a, self._c, self._b, self._d = link, a, c, b, d
+        self._z = d if z is None else z
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        return self._link.params
+
+    def rate(self, w: Array) -> Array:
+        return self._link.rate(w)
+
+    def shift(self, w: Array) -> Array:
+        return self._link.shift(w)
+
+    def first(self, operator: Array) -> Array:
+        return operator[self._a].take(self._b, axis=2)
+
+    def second(self, operator: Array) -> Array:
+        return operator[self._c].conj().take(self._d, axis=2)
+
+    def middle(self, values: Array) -> Array:
+        return values[self._a].take(self._z, axis=2)
+
+    @cached_property
+    def w1(self) -> Array:
+        link = self._link
+        return link.frequencies(link.source_energy[self._b], link.target_energy[self._a])
+
+    @cached_property
+    def w2(self) -> Array:
+        link = self._link
+        return link.frequencies(link.source_energy[self._d], link.target_energy[self._c])
+
+    @cached_property
+    def nu(self) -> Array:
+        energy = self._link.source_energy
+        nu: Array = (energy[self._b] - energy[self._z])[None, None, :]
+        return nu[..., None] if self._link.L.ndim > 3 else nu
+
+    @cached_property
+    def w1_mean(self) -> Array:
+        link = self._link
+        return link.frequencies(link.source_mean[self._b], link.target_mean[self._a])
+
+    @cached_property
+    def w2_mean(self) -> Array:
+        link = self._link
+        return link.frequencies(link.source_mean[self._d], link.target_mean[self._c])
+
+
+def gain_block(
+    summand: ElementFunction, link: Link, a: Array, c: Array, b: Array, d: Array
+) -> Array:
+    """Half of the gain from the source pairs (b, d) to the target pairs (a, c)."""
+    batch = np.shape(link.gate)
+    parts = []
+    for rows in _chunks(len(a), len(b) * len(link.channels) * int(np.prod(batch))):
+        values = summand(link.filters, LinkElements(link, a[rows], c[rows], b, d))
+        total = values[:, 0]
+        for channel in range(1, values.shape[1]):
+            total = total + values[:, channel]
+        parts.append(total)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def sum_over_targets(
+    summand: ElementFunction, filters: Any, link: Link, d: Array, b: Array, z: Array
+) -> Array:
+    """Σ_a of a loss-like summand, for each channel and each triple (d, b, z)."""
+    everything = slice(None)
+    cost = len(link.L) * len(link.channels) * int(np.prod(np.shape(link.gate)))
+    parts = [
+        summand(filters, LinkElements(link, everything, everything, b[k], d[k], z[k])).sum(axis=0)
+        for k in _chunks(len(b), cost)
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+class LinkProducts:
+    """Products along one link, tile by tile. σ is the source block's list of tiles."""
+
+    def __init__(self, link: Link, source: Block, target: Block | None = None) -> None:
+        self._link, self._source, self._target = link, source, target
+        self._sums: dict[tuple[int, int], Array] = {}
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        return self._link.params
+
+    @property
+    def splitting(self) -> Array:
+        energy, source = self._link.source_energy, self._source
+        splitting: Array = energy[source.column] - energy[source.row]
+        return splitting[:, None] if self._link.L.ndim > 3 else splitting
+
+    def times(self, operator: Array, sigma: list[Array]) -> Array:
+        flat = operator.reshape(-1, operator.shape[2])
+        result = np.empty(flat.shape, complex)
+        real = not np.iscomplexobj(operator)
+        for (states, _), tile in zip(self._source.tiles, sigma, strict=True):
+            if real:
+                np.matmul(flat[:, states], tile.view(float), out=result[:, states].view(float))
+            else:
+                np.matmul(flat[:, states], tile, out=result[:, states])
+        return result.reshape(operator.shape)
+
+    def outer(self, left: Array, right: Array) -> Array:
+        target = self._target
+        assert target is not None
+        left, right = np.broadcast_arrays(left, right)
+        left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
+        buffer = np.empty(target.tiles[-1][1].stop, complex)
+        for states, place in target.tiles:
+            tile = buffer[place].reshape(states.stop - states.start, -1)
+            if np.iscomplexobj(right) or not np.iscomplexobj(left):
+                np.matmul(left[states], right[states].conj().T, out=tile)
+            else:
+                # Real and imaginary parts as rows of one real matrix halve the arithmetic.
+                planes = np.concatenate((left[states].real, left[states].imag)) @ right[states].T
+                tile.real, tile.imag = planes[: len(tile)], planes[len(tile) :]
+        return buffer[target.in_tiles]
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """Drift, flux and energy flux share the sums of two filters, which are kept."""
+        filters = self._link.filters
+        if not all(any(array is known for known in filters) for array in (left, right)):
+            return self._inner(left, right)
+        key = id(left), id(right)
+        if key not in self._sums:
+            self._sums[key] = self._inner(left, right)
+        return self._sums[key]
+
+    def _inner(self, left: Array, right: Array) -> Array:
+        source = self._source
+        if len(source.row) == source.count:
+            return np.einsum("acb...,acb...->cb...", left.conj(), right)  # type: ignore[no-any-return]
+        if left.ndim > 3:
+            left, right = left.take(source.row, axis=2), right.take(source.column, axis=2)
+            return np.einsum("acp...,acp...->cp...", left.conj(), right)  # type: ignore[no-any-return]
+        left, right = left.conj().transpose(1, 2, 0), right.transpose(1, 0, 2)
+        channels = max(len(left), len(right))
+        buffer = np.empty((channels, source.tiles[-1][1].stop), np.result_type(left, right))
+        split = np.iscomplexobj(right) and not np.iscomplexobj(left)
+        for states, place in source.tiles:
+            if split:
+                tile = (left[:, states] @ right[:, :, states].view(float)).view(complex)
+            else:
+                tile = left[:, states] @ right[:, :, states]
+            buffer[:, place] = tile.reshape(channels, -1)
+        return buffer[:, source.in_tiles]
+
+    def adjoint(self, matrix: Array) -> Array:
+        return matrix.take(self._source.transposed, axis=1).conj()
+
+    def contract(self, summand: ElementFunction, filters: Any) -> Array:
+        d, b = self._source.row, self._source.column
+        return sum_over_targets(summand, filters, self._link, d, b, d)

@@ -1,0 +1,1 @@
+"""Steady states and time evolution on one kept space."""

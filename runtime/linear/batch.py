@@ -1,0 +1,60 @@
+"""The steady states of a small model at many parameter points at once.
+
+This is the elimination of `elimination.py` with the points along the last axis: coherences first,
+then the populations from the highest cost down, by sums alone.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.system import Array
+
+_FAINT = 1e-230
+
+
+def steady_states(generator: Generator) -> tuple[Array, Array]:
+    """The packed states, and which of them to trust. The others need the careful solver."""
+    space, (points,) = generator.space, generator.batch
+    chosen = np.flatnonzero(space.allowed)
+    matrix = np.zeros((len(chosen), len(chosen), points))
+    for piece in generator.pieces(chosen):
+        matrix[piece.rows, piece.columns] += piece.values
+    is_population = (space.row == space.column)[chosen]
+    populations, coherences = np.flatnonzero(is_population), np.flatnonzero(~is_population)
+
+    def stack(rows: Array, columns: Array) -> Array:
+        return matrix[rows[:, None], columns].transpose(2, 0, 1)
+
+    rates = stack(populations, populations)
+    decay = np.abs(np.diagonal(rates, axis1=1, axis2=2)).T
+    with np.errstate(all="ignore"):
+        response = np.linalg.solve(stack(coherences, coherences), stack(coherences, populations))
+        rates = rates - np.ascontiguousarray(stack(populations, coherences)) @ response
+        order, point = np.argsort(space.cost, axis=0), np.arange(points)
+        weights, trusted = _stationary(rates[point, order[:, None], order], decay[order, point])
+        x = np.zeros((space.size, points))
+        x[space.diagonal[order], point] = weights
+        x[chosen[coherences]] = -np.einsum("pcs,sp->cp", response, x[space.diagonal])
+    trusted &= np.isfinite(x).all(axis=0)
+    if space.folded:
+        # Mirror images exchange their weight only through the symmetric sectors.
+        trusted &= np.abs(x[space.diagonal[space.state_copies == 1]]).sum(axis=0) > _FAINT
+    x[:, ~trusted] = 0
+    return x, trusted
+
+
+def _stationary(rates: Array, decay: Array) -> tuple[Array, Array]:
+    """The stationary distribution for the rates[to, from], whose diagonal is not read."""
+    size = len(rates)
+    outflow = np.empty(rates.shape[1:])
+    for k in range(size - 1, 0, -1):
+        outflow[k] = rates[:k, k].sum(axis=0)
+        rates[:k, :k] += (rates[:k, k] / outflow[k])[:, None] * rates[k, :k]
+    weights = np.ones(outflow.shape)
+    for k in range(1, size):
+        weights[k] = (rates[k, :k] * weights[:k]).sum(axis=0) / outflow[k]
+    # An outflow far below the state's own decay may be rounding noise on a dark state.
+    trusted = (outflow[1:] > 1e-10 * decay[1:] + _FAINT * decay.max(axis=0)).all(axis=0)
+    return weights / weights.sum(axis=0), trusted

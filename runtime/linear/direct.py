@@ -1,0 +1,257 @@
+"""The direct solver: exact on small spaces, and the preconditioner on large ones.
+
+On a large space it takes the populations and the coherences between close levels. The other
+coherences rotate fast, so that dividing by their frequency nearly solves for them.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.errors import ConvergenceError
+from ermea.runtime.linear.elimination import Elimination, Level, Loss
+from ermea.runtime.system import Array
+
+DIRECT_LIMIT = 900
+"""Up to this many unknowns, eliminating them all is faster than iterating."""
+
+# Every state is given this decay, relative to the fastest rate. It picks the long-time limit
+# where there are several steady states, and is the smallest rate that the solver resolves.
+_FAINTEST_RATE = 1e-250
+# The same with dark states, where rounding blurs every rate by 1e-16 of the fastest.
+_DARK_RATE = 1e-8
+_STUCK = 1e-25
+_SMALLEST_LEVEL = 40
+_CLOSE_PAIRS = 100
+_CLOSE, _VERY_CLOSE = 0.25, 2.0
+
+
+def ground_level(generator: Generator) -> Array:
+    """The populations of an even mixture of the states that cost least."""
+    space = generator.space
+    lowest = space.cost <= space.cost.min() + space.landscape.spectrum.resolution
+    weights = lowest * space.state_copies
+    return weights / weights.sum()  # type: ignore[no-any-return]
+
+
+class DirectSolver:
+    """An inverse of K, with the population of one likely state pinned to make it regular.
+
+    With `reflect`, jumps out of the space do not happen, and K keeps the trace.
+    """
+
+    def __init__(
+        self,
+        generator: Generator,
+        *,
+        reflect: bool = False,
+        exact: bool = False,
+        likely: int | None = None,
+    ) -> None:
+        self.generator, self._reflect = generator, reflect
+        space = generator.space
+        self._fastest = float(np.abs(generator.decay).max()) or 1.0
+        self._cut_off = self._cut_off_states()
+        lively = ~(self._cut_off[space.row] | self._cut_off[space.column])
+        self._allowed = allowed = space.allowed & (lively | (space.row == space.column))
+        self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
+        self._chosen = np.flatnonzero(allowed) if self.exact else self._slow_pairs()
+        self._is_population = (space.row == space.column)[self._chosen]
+        self._populations = np.flatnonzero(self._is_population)
+        self._leak = np.zeros(len(self._chosen)) if reflect else generator.leak[self._chosen]
+        self._leak[self._populations[self._cut_off]] += self._fastest
+        self._assemble()
+        self.has_dark_states = False
+        self._factorise(int(np.argmin(space.cost)) if likely is None else likely)
+        weights = np.abs(self._pinned[self._populations])
+        if self._elimination.cancelled or weights.max() > 1e3:
+            self._factorise(int(np.argmax(weights)))
+        if self._elimination.cancelled:
+            self.has_dark_states = True
+            self._factorise(self._pin_state)
+
+    def _cut_off_states(self) -> Array:
+        """High states that the band's edges leave without decay, and that no real jump fills.
+
+        The Lamb shift still touches them, and would fill them given all eternity.
+        """
+        generator, space = self.generator, self.generator.space
+        stuck: Array = generator.decay < _STUCK * self._fastest
+        if space.size == space.state_count or not stuck.any():
+            return np.zeros(space.state_count, bool)
+        stuck &= space.cost > space.cost.min() + space.landscape.longest_fall
+        if stuck.any():
+            rates = DirectSolver(generator.among_populations(), reflect=self._reflect)
+            stuck &= np.abs(rates.steady_state()) < _STUCK
+        return stuck
+
+    def _slow_pairs(self) -> Array:
+        generator, space = self.generator, self.generator.space
+        own = generator.drift[space.diagonal]
+        frequency = own[space.row] + own.conj()[space.column] - 1j * space.splitting
+        size = np.abs(generator.drift)
+        coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
+        distance = np.maximum(np.abs(frequency.imag), 1e-14 * self._fastest)
+        close = np.flatnonzero(
+            (coupling > _CLOSE * distance) & (space.row < space.column) & self._allowed
+        )
+        # High states weigh little, so they yield first if there are too many close pairs.
+        order = np.lexsort(
+            (space.cost[space.row[close]], coupling[close] < _VERY_CLOSE * distance[close])
+        )
+        close = close[order[:_CLOSE_PAIRS]]
+        chosen = np.sort(np.concatenate((space.diagonal, close, space.transposed[close])))
+        frequency[frequency == 0] = -self._fastest
+        self._inverse_frequency = self._allowed / frequency
+        self._inverse_frequency[chosen] = 0
+        self._mixing = -2 * size * size[space.transposed] * self._inverse_frequency.real
+        return chosen
+
+    def _assemble(self) -> None:
+        """Sort the elements into levels of particle number, which only touch their neighbours."""
+        space = self.generator.space
+        particles = space.particles[space.row[self._chosen]]
+        edges = [0]
+        for start in np.flatnonzero(np.diff(particles)) + 1:
+            if start - edges[-1] >= _SMALLEST_LEVEL:
+                edges.append(int(start))
+        edges.append(len(particles))
+        self._spans = [slice(*span) for span in pairwise(edges)]
+        sizes = np.diff(edges)
+        self._parts = {
+            (i, j): np.zeros((sizes[i], sizes[j]))
+            for i, j in np.ndindex(len(sizes), len(sizes))
+            if abs(i - j) <= 1
+        }
+        level = np.repeat(np.arange(len(sizes)), sizes)
+
+        def locate(span: slice) -> tuple[int, slice]:
+            k = int(level[span.start])
+            return k, slice(span.start - edges[k], span.stop - edges[k])
+
+        for piece in self.generator.pieces(self._chosen):
+            (i, rows), (j, columns) = locate(piece.rows), locate(piece.columns)
+            self._parts[i, j][rows, columns] += piece.values
+        if not self.exact:
+            # A state that hardly decays by itself still does through the states it mixes with.
+            for block in space.blocks.values():
+                places = self._populations[block.states]
+                k = int(level[places[0]])
+                within = places - edges[k]
+                self._parts[k, k][np.ix_(within, within)] += block.dense(self._mixing[block.pairs])
+
+    def _factorise(self, state: int) -> None:
+        self._pin_state, self._pin = state, int(self._populations[state])
+        self._damping = self._fastest * (_DARK_RATE if self.has_dark_states else _FAINTEST_RATE)
+        parts = dict(self._parts)
+        home = next(k for k, span in enumerate(self._spans) if self._pin < span.stop)
+        pin = self._pin - self._spans[home].start
+        self._into_pin, from_pin = np.zeros((2, len(self._chosen)))
+        for i, j in self._parts:
+            if home in (i, j):
+                part = parts[i, j] = parts[i, j].copy()
+                if i == home:
+                    self._into_pin[self._spans[j]], part[pin] = part[pin], 0
+                if j == home:
+                    from_pin[self._spans[i]], part[:, pin] = part[:, pin], 0
+        self._into_pin[self._pin] = 0
+        self._drain = self._leak + self._damping * self._is_population
+        rate = self._drain + self._into_pin
+        size = np.abs(self._drain) + np.abs(self._into_pin)
+        rate[self._pin] = size[self._pin] = self._fastest
+        levels = [
+            Level(
+                parts[k, k] - self._damping * np.eye(span.stop - span.start),
+                self._is_population[span],
+                Loss(rate[span], size[span]),
+                parts.get((k + 1, k)),
+                parts.get((k, k + 1)),
+            )
+            for k, span in enumerate(self._spans)
+        ]
+        self._elimination = Elimination(levels)
+        self._pinned = self._solve_unpinned(-from_pin)
+        self._pinned[self._pin] = 1
+
+    def _solve_unpinned(self, b: Array) -> Array:
+        b = b.copy()
+        b[self._pin] = b[self._populations[self._cut_off]] = 0
+        x = self._elimination.solve(b)
+        x[self._populations[self._cut_off]] = 0
+        return x
+
+    def _relax(self, x: Array) -> Array:
+        """−K⁻¹x: the time spent in each state, starting from x."""
+        before_pin = self._solve_unpinned(-x)
+        arriving = x[self._pin] + self._into_pin @ before_pin
+        through_pin = np.multiply.outer(self._pinned / (self._drain @ self._pinned), arriving)
+        return before_pin + through_pin  # type: ignore[no-any-return]
+
+    def steady_state(self) -> Array:
+        """Of the eigenvectors that the ground level reaches, the one that decays most slowly."""
+        x = np.zeros(len(self._chosen))
+        x[self._populations] = ground_level(self.generator)
+        tolerance = 1e-6 if self.has_dark_states or not self.exact else 1e-13
+        power = None
+        for step in range(100):
+            # Under a strong leak the iteration crawls. Squaring the inverse then doubles its pace.
+            if step >= 40 and len(x) <= 2 * DIRECT_LIMIT:
+                power = self._relax(np.eye(len(x))) if power is None else power @ power
+                power /= np.abs(power).max()
+            previous, x = x, self._relax(x) if power is None else power @ x
+            x /= x[self._populations].sum()
+            weight, change = np.abs(x[self._populations]), np.abs(x - previous)[self._populations]
+            if self.has_dark_states:
+                weight = weight.max()
+            if (change <= tolerance * weight + 1e-200).all():
+                break
+        if not np.abs(x - previous).max() < 10 * tolerance and self.exact:
+            raise ConvergenceError(
+                "the truncated generator has no single slowest mode: raise the threshold"
+            )
+        state = np.zeros(self.generator.space.size)
+        state[self._chosen] = x
+        return state
+
+    def solve_traceless(self, b: Array) -> Array:
+        """The x of trace 0 with K x = b, for a b of trace 0."""
+        if self.exact:
+            x = np.zeros(len(b))
+        else:
+            factor = self._inverse_frequency
+            x = factor.real * b + factor.imag * b[self.generator.space.transposed]
+        x[self._chosen] = self._solve_unpinned(b[self._chosen])
+        stationary = self._pinned / self._pinned[self._populations].sum()
+        x[self._chosen] -= self.generator.space.trace(x) * stationary
+        return x
+
+
+class BorrowedSolver:
+    """The solver of a larger space as a preconditioner, which saves a factorisation."""
+
+    exact = False
+
+    def __init__(self, larger: DirectSolver, generator: Generator) -> None:
+        self._larger, self._space = larger, generator.space
+        self._places = generator.space.places_in(larger.generator.space)
+        self.has_dark_states = larger.has_dark_states
+        state = larger.steady_state()[self._places]
+        self.weight = float(self._space.trace(state))
+        """How much of the larger space's steady state lies in this one."""
+        self._state: Array = state / (self.weight or 1.0)
+
+    def steady_state(self) -> Array:
+        return self._state
+
+    def solve_traceless(self, b: Array) -> Array:
+        padded = np.zeros(self._larger.generator.space.size)
+        padded[self._places] = b
+        x: Array = self._larger.solve_traceless(padded)[self._places]
+        x -= self._space.trace(x) * self._state
+        return x
+
+
+Solver = DirectSolver | BorrowedSolver

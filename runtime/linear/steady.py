@@ -1,0 +1,193 @@
+"""The steady state on one kept space: by elimination, refined by GMRES if the space is large."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.errors import ConvergenceError
+from ermea.runtime.linear.accuracy import Yardstick
+from ermea.runtime.linear.direct import DIRECT_LIMIT, BorrowedSolver, DirectSolver, Solver
+from ermea.runtime.system import Array
+
+KRYLOV_VECTORS = 40
+_RESTARTS = 8
+_BORROWED_MISMATCH = 1e-3
+# If the iteration stalls on a space of this size or less, elimination is still affordable.
+_LAST_RESORT = 8000
+
+
+def _norm(vector: Array) -> float:
+    return float(np.linalg.norm(vector))
+
+
+def gmres(
+    operator: Callable[[Array], Array], b: Array, goal: float, steps: int
+) -> tuple[Array, Array]:
+    """Solve operator(x) = b until the residual's norm is below `goal`; give x and the residual.
+
+    SciPy's spends another product on the residual, which is a tenth of a solve here.
+    """
+    norm = _norm(b)
+    if norm <= goal:
+        return np.zeros(len(b)), b
+    basis = np.empty((steps + 1, len(b)))
+    hessenberg = np.zeros((steps + 1, steps))
+    basis[0] = b / norm
+    for k in range(1, steps + 1):
+        vector = operator(basis[k - 1])
+        for _ in range(2):
+            overlap = basis[:k] @ vector
+            vector -= overlap @ basis[:k]
+            hessenberg[:k, k - 1] += overlap
+        length = hessenberg[k, k - 1] = _norm(vector)
+        if not np.isfinite(length):
+            raise ConvergenceError("the iteration for the steady state overflowed")
+        basis[k] = vector / (length or 1.0)
+        target = np.append(norm, np.zeros(k))
+        solution = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)[0]
+        residual = target - hessenberg[: k + 1, :k] @ solution
+        if _norm(residual) <= goal or not length:
+            break
+    return solution @ basis[:k], residual @ basis[: k + 1]
+
+
+def refine(
+    operator: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    guess: Array,
+    weights: Array,
+    goal: float,
+    steps: int = KRYLOV_VECTORS,
+) -> tuple[Array, Array]:
+    """Solve operator(x) = b, given guess = precondition(b); give x and its likely error.
+
+    The preconditioner stands on the left, so that the residual is an error in x, which
+    `weights` turn into an error of the observables.
+    """
+    solution, residual = gmres(
+        lambda v: weights * precondition(operator(v / weights)), weights * guess, goal, steps
+    )
+    return (solution + residual) / weights, residual / weights
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The eigenvector `x` of trace 1, and the error that the iteration left in it."""
+
+    generator: Generator
+    solver: Solver
+    x: Array
+    error: float
+
+    @property
+    def eigenvalue(self) -> float:
+        return -float(self.generator.leak @ self.x)
+
+    def respond(self, source: Array, rtol: float = 1e-10) -> Array:
+        """The y of trace 0 with K y = source − x Tr(source), with the leak left aside."""
+        generator, x = self.generator, self.x
+        source = source - generator.space.trace(source) * x
+        guess = self.solver.solve_traceless(source)
+        if self.solver.exact:
+            return guess
+        weights = Yardstick(generator, x).weights()
+        goal = rtol * _norm(weights * guess)
+        operator = _jacobian(generator, x)
+        y = np.zeros(len(x))
+        for _ in range(_RESTARTS):
+            step, rest = refine(operator, self.solver.solve_traceless, guess, weights, goal)
+            y += step
+            if _norm(weights * rest) <= goal:
+                return y
+            guess = self.solver.solve_traceless(source - operator(y))
+        raise ConvergenceError("the iteration for the response of the steady state stalled")
+
+
+def find_steady_state(
+    generator: Generator,
+    tolerance: float,
+    guess: Array | None = None,
+    larger: DirectSolver | None = None,
+) -> Solution:
+    """The eigenvector nearest zero, to a relative error `tolerance` where rounding allows.
+
+    `guess` is a nearby state, and `larger` a solver for a space that holds this one.
+    """
+    space = generator.space
+    enough = max(10 * tolerance, 1e-11)
+    if larger is not None and space.allowed.sum() > DIRECT_LIMIT and not larger.has_dark_states:
+        borrowed = BorrowedSolver(larger, generator)
+        if abs(borrowed.weight - 1) < _BORROWED_MISMATCH:
+            with suppress(ConvergenceError):
+                solution = _iterate(generator, borrowed, borrowed.steady_state(), tolerance)
+                if solution.error <= enough:
+                    return solution
+    likely = None if guess is None else int(np.argmax(guess[space.diagonal]))
+    solver = DirectSolver(generator, likely=likely)
+    if not solver.exact:
+        start = solver.steady_state()
+        if guess is not None and np.count_nonzero(guess) > np.count_nonzero(start):
+            start = guess / space.trace(guess)
+        if space.size > _LAST_RESORT:
+            return _iterate(generator, solver, start, tolerance)
+        with suppress(ConvergenceError):
+            solution = _iterate(generator, solver, start, tolerance)
+            if solution.error <= enough:
+                return solution
+        solver = DirectSolver(generator, likely=likely, exact=True)
+    x = solver.steady_state()
+    if not np.isfinite(x).all():
+        raise ConvergenceError("the generator is singular beyond what rounding lets us resolve")
+    return Solution(generator, solver, x, 1e-7 if solver.has_dark_states else 0.0)
+
+
+def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: float) -> Solution:
+    x, error = _newton(generator, solver, start, tolerance)
+    return Solution(generator, solver, x, error + _rounding_error(generator, solver, x, x))
+
+
+def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) -> float:
+    """Rounding in K v acts like a faint source, which a long-lived set of states magnifies."""
+    source = np.zeros(len(x))
+    diagonal = generator.space.diagonal
+    source[diagonal] = 4 * np.finfo(float).eps * np.abs(generator.decay * v[diagonal])
+    return Yardstick(generator, x).measure(solver.solve_traceless(source))
+
+
+def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
+    """The derivative of K x − λ(x) x, where λ = −leak @ x keeps the trace."""
+    loss = generator.leak @ x
+    return lambda v: generator.apply(v) + loss * v + (generator.leak @ v) * x
+
+
+def _newton(
+    generator: Generator, solver: Solver, x: Array, tolerance: float
+) -> tuple[Array, float]:
+    error = np.inf
+    for _ in range(_RESTARTS):
+        yardstick = Yardstick(generator, x)
+        loss = generator.leak @ x
+        # The eigenvalue rests on the faint states at the threshold, so they need weight too.
+        weights = yardstick.weights() + 1e-3 * np.abs(generator.leak) / max(
+            abs(loss), 1e-6 * yardstick.scale.max()
+        )
+        guess = solver.solve_traceless(-generator.residual(x) - loss * x)
+        previous, error = error, yardstick.measure(guess)
+        if error > 0.5 * previous or max(error, _norm(weights * guess)) <= tolerance:
+            return x + guess, error
+        operator = _jacobian(generator, x)
+        step, rest = refine(operator, solver.solve_traceless, guess, weights, 0.3 * tolerance)
+        x = x + step
+        # Newton's step is final if it was small enough for rounding and its square not to count.
+        rest += abs(generator.leak @ step) / yardstick.scale.min() * step
+        remaining = Yardstick(generator, x).measure(rest) + _rounding_error(
+            generator, solver, x, step
+        )
+        if max(remaining, _norm(weights * rest)) <= tolerance:
+            return x, remaining
+    return x, error

@@ -1,0 +1,299 @@
+"""The low end of a spectrum that is too large to diagonalise, found as it is asked for."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from os import PathLike
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ermea.runtime.resources import memory_limit, require_memory
+from ermea.runtime.spectra.eigenbasis import Jump, Potentials, Spectrum, Transitions
+from ermea.runtime.spectra.eigensolver import BLOCK_COPIES, Eigensolver, LowStates, block_width
+from ermea.runtime.spectra.eigenstates import Eigenstates, joined
+from ermea.runtime.spectra.fock import FockSpace, Sector
+from ermea.runtime.spectra.lanczos import Survey, survey
+from ermea.runtime.spectra.remainder import pseudo_states
+from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
+from ermea.runtime.spectra.spectrum_cache import SpectrumCache
+from ermea.runtime.system import Array, Polynomial
+
+T = TypeVar("T")
+
+_ADVICE = "Lower the threshold or the bias, raise rtol, or use fewer modes."
+_KEPT_ELEMENTS = 3_000_000
+_GROUP = 16
+_RULE_FIELDS = ("stamp", "energies", "matrix", "rough_energies", "rough_matrix")
+
+# A sweep raises the limit in many small steps. Each growth goes further by the lesser of these
+# fractions: of the ground sector's width, and of the way from the ground state to the limit.
+_HEADROOM_OF_WIDTH = 0.016
+_HEADROOM_OF_RISE = 0.3
+
+# Sizes of eigenvalue problems that are solved in full: always, unless iteration is forced, and
+# once a fifth of the states is wanted, when iteration would cost more.
+_TINY, _SMALL, _MEDIUM = 30, 600, 5000
+
+
+@dataclass
+class _Part:
+    """One eigenvalue problem: a sector (parity 0), or its states of one flip parity."""
+
+    sector: Sector
+    parity: int
+    survey: Survey
+    states: LowStates
+
+    @property
+    def size(self) -> int:
+        return len(self.states.vectors)
+
+
+class KrylovSpectrum(Spectrum):
+    """With `forced`, it iterates even where dense diagonalisation of a sector would be faster."""
+
+    complete = False
+    _noise = 1e-10
+
+    def __init__(
+        self,
+        hamiltonian: Polynomial,
+        space: FockSpace,
+        *,
+        forced: bool,
+        cache: str | PathLike[str] | None,
+        progress: bool,
+    ) -> None:
+        super().__init__(hamiltonian, space)
+        self._forced, self._progress = forced, progress
+        terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
+        self._disk = SpectrumCache(cache, (space.sizes, terms))
+        self._matrices: dict[tuple[Sector, int], Any] = {}
+        self._rules: dict[Sector, dict[tuple[Any, ...], Sequence[Transitions]]] = {}
+        self._parts = {
+            sector: [self._open(sector, parity) for parity in self._parities(sector)]
+            for sector in self._shown(self._sectors, "Bounding sectors")
+        }
+        self._all_parts = [part for parts in self._parts.values() for part in parts]
+        self._set_scale(max(float(abs(part.survey.nodes).max()) for part in self._all_parts))
+        self._states = {sector: self._gather(sector) for sector in self._sectors}
+
+    def lowest(self, potentials: Potentials) -> float:
+        shifts = self._stored_shifts(potentials)
+        bound = self._ground(shifts)[0]
+        self.extend(potentials, math.nextafter(bound + 1e-12 * abs(bound), math.inf))
+        known = ((self.energies(sector), shift) for sector, shift in shifts.items())
+        return min(float(energies[0]) - shift for energies, shift in known if len(energies))
+
+    def ground_energy(self, sector: Sector) -> float:
+        parts = self._parts[self._stored(sector)]
+        bound = min(float(part.survey.nodes[0]) for part in parts)
+        target = math.nextafter(bound + 4 * self.resolution, math.inf)
+        for part in parts:
+            if part.states.floor < target:
+                self._grow(part, target)
+        return super().ground_energy(sector)
+
+    def extend(self, potentials: Potentials, limit: float) -> None:
+        shifts = self._stored_shifts(potentials)
+        if math.isnan(limit) or not all(map(math.isfinite, shifts.values())):
+            raise ValueError(f"cannot find the states below {limit} at the potentials {potentials}")
+        if not self._lagging(shifts, limit):
+            return
+        # All sectors grow together, since each growth costs its neighbours their pseudo-states.
+        ground, width = self._ground(shifts)
+        headroom = min(_HEADROOM_OF_WIDTH * width, _HEADROOM_OF_RISE * max(limit - ground, 0))
+        lagging = self._lagging(shifts, limit + headroom)
+        self._check_growth(lagging)
+        for part, target in self._shown(lagging, "Finding states"):
+            self._grow(part, target)
+
+    def _compute(self, jump: Jump, target: Sector, columns: int) -> Transitions:
+        known, size = self._known(target), self.dimension(target)
+        groups = self._column_groups(jump, columns)
+        columns = groups[-1].stop if groups else 0
+        self._reserve(8 * columns * size, f"Summing over the unknown states of the sector {target}")
+        image = self._image(jump, target, slice(columns))
+        overlaps = self._overlaps(jump, target, image)
+        if len(known.energies) == size or not columns:
+            return Transitions(known.energies, overlaps)
+        by_group = [self._remainder(jump, target, image[:, group], group) for group in groups]
+        both = []
+        for rules in zip(*by_group, strict=True):
+            energies = np.concatenate([rule.energies for rule in rules]) + self._offset
+            order = np.argsort(energies)
+            matrix = np.vstack([overlaps, block_diag(*(rule.matrix for rule in rules))[order]])
+            both.append(Transitions(np.concatenate([known.energies, energies[order]]), matrix))
+        self._remember(jump._replace(rough=not jump.rough), both[not jump.rough])
+        return both[jump.rough]
+
+    def _column_groups(self, jump: Jump, columns: int) -> list[slice]:
+        """Runs of whole clusters. A Lanczos run costs the square of its states, and more."""
+        energies = self.energies(jump.source)
+        ends = (np.flatnonzero(np.diff(energies) > jump.gap) + 1).tolist()
+        # A long cluster is cut off, with some room to spare: more columns of it mean a new run.
+        last = min(len(energies), columns + max(_GROUP, columns // 4))
+        edges = [0]
+        while edges[-1] < columns:
+            edges.append(min([last, *(end for end in ends if end >= edges[-1] + _GROUP)]))
+        return [slice(*span) for span in pairwise(edges)]
+
+    def _remainder(
+        self, jump: Jump, target: Sector, image: Array, group: slice
+    ) -> Sequence[Transitions]:
+        """The fine and the rough pseudo-states of some columns of a jump."""
+        rules = self._rules.setdefault(target, {})
+        key = jump.amplitudes, jump.entering, group.start, group.stop
+        if key not in rules:
+            rules[key] = self._find_remainder(jump, target, image, group)
+        return rules[key]
+
+    def _find_remainder(
+        self, jump: Jump, target: Sector, image: Array, group: slice
+    ) -> Sequence[Transitions]:
+        known = self._known(target).vectors
+        amplitudes = [complex(jump.amplitudes[mode]) + 0 for mode in self._space.modes]
+        item = (amplitudes, jump.entering, [int(count) for count in jump.source], group.start)
+        # Another run may have other phases, or know more states.
+        vectors = np.ascontiguousarray(self._known(jump.source).vectors[:, group])
+        stamp = f"{known.shape[1]} {hashlib.sha256(vectors.data).hexdigest()}"
+        if saved := self._disk.load(item, _RULE_FIELDS):
+            mark, *arrays = saved.values()
+            if str(mark) == stamp:
+                return Transitions(*arrays[:2]), Transitions(*arrays[2:])
+        norm = math.hypot(*map(abs, amplitudes))
+        floor, top = self._floor(target), max(part.survey.top for part in self._parts[target])
+        for _ in self._shown([target], f"Summing over the sector {target}"):
+            found = pseudo_states(self._matrix(target), known, image / norm, floor, top)
+        rules = [Transitions(energies, norm * matrix) for energies, matrix in found]
+        values = (stamp, *rules[0], *rules[1])
+        self._disk.save(item, **dict(zip(_RULE_FIELDS, values, strict=True)))
+        return rules
+
+    def _parities(self, sector: Sector) -> tuple[int, ...]:
+        if not self._is_symmetric(sector):
+            return (0,)
+        return (1, -1) if self.dimension(sector) > 1 else ((-1) ** sector[0],)
+
+    def _matrix(self, sector: Sector, parity: int = 0) -> Any:
+        """H in a sector, kept for the next use unless it is large."""
+        if (sector, parity) in self._matrices:
+            return self._matrices[sector, parity]
+        matrix = sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
+        if getattr(matrix, "nnz", math.inf) < _KEPT_ELEMENTS:
+            self._matrices[sector, parity] = matrix
+        return matrix
+
+    def _open(self, sector: Sector, parity: int) -> _Part:
+        if saved := self._disk.load((sector, parity), Survey._fields + LowStates._fields):
+            nodes, counts, margin, energies, vectors, spare, floor = saved.values()
+            states = LowStates(energies, vectors, spare, float(floor))
+            return _Part(sector, parity, Survey(nodes, counts, float(margin)), states)
+        matrix = sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
+        bounds = survey(matrix, np.random.default_rng([*sector, parity + 1]))
+        states = LowStates.none(matrix.shape[0], self._hamiltonian.dtype, bounds.bottom)
+        return self._saved(_Part(sector, parity, bounds, states))
+
+    def _saved(self, part: _Part) -> _Part:
+        self._disk.save(
+            (part.sector, part.parity), **part.survey._asdict(), **part.states._asdict()
+        )
+        return part
+
+    def _grow(self, part: _Part, target: float) -> None:
+        sector, count = part.sector, len(part.states.energies)
+        solver = Eigensolver(
+            self._matrix(sector, part.parity),
+            part.survey,
+            np.random.default_rng([*sector, part.parity + 1, count + 1]),
+            lambda vectors: self._reserve(vectors * part.size, f"Solving the sector {sector}"),
+        )
+        if self._is_cheaper_in_full(part, target):
+            part.states = solver.complete(part.states)
+        else:
+            part.states = solver.extend(part.states, target)
+        self._saved(part)
+        states = self._gather(sector)
+        if len(states.energies) > len(self.energies(sector)):
+            self._states[sector] = states
+            self._rules.pop(sector, None)
+            for jump in list(self._cache):
+                if self._stored(self._target(jump)) == sector:
+                    self._forget(jump)
+
+    def _is_cheaper_in_full(self, part: _Part, target: float) -> bool:
+        if self._forced:
+            return part.size <= _TINY
+        if part.size <= _SMALL:
+            return True
+        fits = 4 * BLOCK_COPIES * part.size**2 * self._hamiltonian.dtype.itemsize < memory_limit()
+        return fits and part.size <= min(_MEDIUM, 5 * part.survey.count_below(target))
+
+    def _gather(self, sector: Sector) -> Eigenstates:
+        """The states that no unknown one of the sector comes before."""
+        pieces = []
+        for part in self._parts[sector]:
+            energies, vectors = part.states.energies, part.states.vectors
+            if part.parity:
+                vectors = self._space.parity_basis(sector, part.parity) @ vectors
+            pieces.append(
+                Eigenstates(energies, vectors, np.full(len(energies), part.parity or 1.0))
+            )
+        states = joined(pieces).levelled(self._level_width, self._offset)
+        end = self._floor(sector) + self._offset - self.resolution
+        return states.first(int(np.searchsorted(states.energies, end)))
+
+    def _floor(self, sector: Sector) -> float:
+        return min(part.states.floor for part in self._parts[sector])
+
+    def _stored_shifts(self, potentials: Potentials) -> dict[Sector, float]:
+        """Σ_g potentials[g] N_g, for whichever of a sector and its mirror costs less."""
+        shifts = self._shifts(potentials)
+        if self.flip is None:
+            return shifts
+        return {sector: max(shifts[sector], shifts[sector[::-1]]) for sector in self._sectors}
+
+    def _ground(self, shifts: dict[Sector, float]) -> tuple[float, float]:
+        """An upper bound on the least cost, and the width of the spectrum that it belongs to."""
+        return min(
+            (float(part.survey.nodes[0]) + self._offset - shifts[part.sector], part.survey.width)
+            for part in self._all_parts
+        )
+
+    def _lagging(self, shifts: dict[Sector, float], limit: float) -> list[tuple[_Part, float]]:
+        """The parts that may have unknown states below the limit, and the floors they need."""
+        limit += 4 * self.resolution - self._offset
+        targets = ((part, limit + shifts[part.sector]) for part in self._all_parts)
+        return [(part, target) for part, target in targets if part.states.floor < target]
+
+    def _check_growth(self, lagging: Sequence[tuple[_Part, float]]) -> None:
+        """Refuse before the first sector is started, if the last cannot be finished."""
+        counts = [part.survey.count_below(target) for part, target in lagging]
+        numbers = [
+            part.size * max(min(block_width(count), part.size) - len(part.states.energies), 0)
+            for (part, _), count in zip(lagging, counts, strict=True)
+        ]
+        total = sum(numbers) + BLOCK_COPIES * max(numbers)
+        self._reserve(total, f"Finding about {sum(counts):,.0f} eigenstates")
+
+    def _reserve(self, numbers: float, purpose: str) -> None:
+        numbers += sum(
+            part.states.vectors.size + part.states.spare.size for part in self._all_parts
+        )
+        numbers += sum(states.vectors.size for states in self._states.values())
+        numbers += 1.5 * sum(matrix.nnz for matrix in self._matrices.values())
+        size = numbers * self._hamiltonian.dtype.itemsize + self._cache_size
+        require_memory(size, purpose, _ADVICE)
+
+    def _shown(self, items: Sequence[T], description: str) -> Iterable[T]:
+        if not self._progress:
+            return items
+        from tqdm.auto import tqdm
+
+        return tqdm(items, desc=description, unit="sector", leave=False)

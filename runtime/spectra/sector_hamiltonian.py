@@ -1,0 +1,84 @@
+"""A sector's Hamiltonian as something to multiply blocks of vectors with."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ermea.runtime.resources import require_memory
+from ermea.runtime.spectra.fock import FockSpace, Operator, Sector, Terms
+from ermea.runtime.system import Array
+
+_SAMPLED_COLUMNS = 64
+_FEW_ELEMENTS = 3_000_000
+_SHORT_ROW = 40
+
+
+class ProductHamiltonian:
+    """H = Σ_k A_k ⊗ B_k, where A_k acts on the first group of modes and B_k on all others.
+
+    Only the factors are stored. With general two-body terms that is a thousandth of the matrix.
+    """
+
+    def __init__(self, hamiltonian: Operator, space: FockSpace, sector: Sector) -> None:
+        basis, mask = space.basis(sector), 2 ** space.sizes[0] - 1
+        size = math.comb(space.sizes[0], sector[0])
+        first, others = basis[:size] & mask, basis[::size] & ~mask
+        self._shape = len(others), size
+        self._dtype = hamiltonian.dtype
+        alone: Terms = {}
+        partners: dict[tuple[int, int], Terms] = defaultdict(dict)
+        for (made, gone), value in hamiltonian.terms.items():
+            own, rest = (made & mask, gone & mask), (made & ~mask, gone & ~mask)
+            if rest == (0, 0):
+                alone[own] = value
+            else:
+                # The other groups' creators move past the first group's annihilators.
+                partners[own][rest] = value * (-1) ** (rest[0].bit_count() * own[1].bit_count())
+        self._alone = Operator(alone).sparse(first, first)
+        self._pairs = [
+            (elements, Operator(terms).sparse(others, others))
+            for own, terms in partners.items()
+            for elements in Operator({own: 1.0}).elements(first, first)
+            if len(elements.rows)
+        ]
+
+    def __call__(self, vectors: Array) -> Array:
+        others, size = self._shape
+        tensor = vectors.reshape(others, size, -1).astype(np.result_type(vectors, self._dtype))
+        image = self._alone @ tensor.swapaxes(0, 1).reshape(size, -1)
+        result = np.ascontiguousarray(image.reshape(size, others, -1).swapaxes(0, 1), tensor.dtype)
+        for (rows, columns, signs), partner in self._pairs:
+            part = tensor.take(columns, axis=1)
+            part *= signs[:, None]
+            result[:, rows] += (partner @ part.reshape(others, -1)).reshape(part.shape)
+        return result.reshape(vectors.shape)
+
+
+def sector_hamiltonian(
+    hamiltonian: Operator, space: FockSpace, sector: Sector, parity: int = 0
+) -> Any:
+    """H in a sector, or in the part of it with a flip parity of ±1."""
+    basis = space.basis(sector)
+    sample = basis[:: max(1, len(basis) // _SAMPLED_COLUMNS)]
+    row_length = hamiltonian.sparse(basis, sample).nnz / len(sample)
+    elements = row_length * len(basis)
+    half = space.parity_basis(sector, parity) if parity else None
+    if len(space.sizes) > 1 and row_length > _SHORT_ROW and elements > _FEW_ELEMENTS:
+        apply = ProductHamiltonian(hamiltonian, space, sector)
+        matrix = LinearOperator((len(basis),) * 2, apply, matmat=apply, dtype=hamiltonian.dtype)
+        if half is None:
+            return matrix
+        return aslinearoperator(half.T) @ matrix @ aslinearoperator(half)
+    require_memory(
+        3 * elements * (hamiltonian.dtype.itemsize + 4),
+        f"The Hamiltonian of the sector {sector}",
+        "Use fewer modes or fewer terms.",
+    )
+    matrix = hamiltonian.sparse(basis, basis)
+    return matrix if half is None else sparse.csr_array(half.T @ matrix @ half)

@@ -1,0 +1,1 @@
+"""The choice of the threshold, and the error that it leaves."""

@@ -1,0 +1,100 @@
+"""Which threshold to try next. A wrong forecast costs time, never accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.space import NO_COHERENCES, Space
+from ermea.runtime.linear.accuracy import Yardstick
+from ermea.runtime.linear.direct import DirectSolver
+from ermea.runtime.resources import single_thread
+from ermea.runtime.system import Array
+
+# On benzene, the error estimate is about this many times the flux through the states left out.
+_ERROR_PER_FLUX = 10.0
+# The error falls faster than exponentially with the threshold.
+_STEEPENING = 1.12
+_SHORT_STEPS = 1.5
+_SCOUTED_STATES = 1100
+
+
+class Step(NamedTuple):
+    """One threshold of a solve. `error` is NaN where the stopping rule did not need it."""
+
+    threshold: float
+    dimension: int
+    nu_c: float
+    error: float
+
+
+class Profile(NamedTuple):
+    """The error to expect if the states up to each of `costs` were kept, as seen below `limit`."""
+
+    costs: Array
+    errors: Array
+    limit: float
+
+    @classmethod
+    def of(cls, space: Space, shares: Array, beyond: float, limit: float) -> Profile:
+        """From each unknown's share in the error, and that of the states beyond the limit."""
+        order = np.argsort(space.cost)
+        # States ascend within a sector, so a pair enters the kept space with its later state.
+        by_state = np.bincount(np.maximum(space.row, space.column), shares)[order]
+        tail = np.append(np.cumsum(by_state[::-1])[-2::-1], 0.0)
+        return cls(space.cost[order], tail + beyond, limit)
+
+    def at(self, cost: float) -> float:
+        return float(self.errors[max(np.searchsorted(self.costs, cost) - 1, 0)])
+
+    def cost_for(self, goal: float, threshold: float, reach: float) -> float:
+        """The cost of the last state that is needed, extrapolated if it lies beyond the limit."""
+        enough = np.flatnonzero((self.errors <= goal) & (self.costs >= threshold))
+        if len(enough):
+            return float(self.costs[enough[0]])
+        if self.limit == np.inf:
+            return np.inf
+        # Close to the limit, the profile lacks the states that it would feed.
+        low = max(threshold, self.limit - max(2 * reach, (self.limit - threshold) / 2))
+        middle = (low + self.limit) / 2
+        with np.errstate(all="ignore"):
+            slope = _STEEPENING * np.log(np.divide(self.at(low), self.at(middle))) / (middle - low)
+            cost = middle + np.log(self.at(middle) / goal) / slope
+        span = self.limit - threshold
+        return float(min(cost, self.limit + 2 * span) if cost > self.limit else self.limit)
+
+
+def forecast(problem: Problem, profile: Profile, history: Sequence[Step], goal: float) -> float:
+    """The cost up to which states are needed for an error of `goal`."""
+    landscape, threshold = problem.landscape, history[-1].threshold
+    cost = profile.cost_for(goal, threshold, landscape.reach)
+    if not landscape.spectrum.complete:
+        # Eigenstates are the expense here, so a short step wastes less than a long one.
+        if len(history) > 1 and 0 < history[-1].error < min(history[-2].error, 1):
+            (low, _, _, before), (high, _, _, error) = history[-2:]
+            slope = _SHORT_STEPS * np.log(before / error) / (high - low)
+            cost = high + np.log(error / goal) / slope
+        return min(cost, profile.limit + landscape.reach)
+    costs = landscape.all_costs
+    seen = int(np.searchsorted(costs, profile.limit))
+    if seen <= _SCOUTED_STATES / 2 and cost > profile.limit:
+        with single_thread():
+            scouted = _scout(problem, costs[min(_SCOUTED_STATES, len(costs) - 1)])
+        cost = max(profile.limit, scouted.cost_for(goal, threshold, landscape.reach))
+    return cost
+
+
+def _scout(problem: Problem, limit: float) -> Profile:
+    """The rate equation between the populations is cheap, and shows how far the flux climbs."""
+    landscape = problem.landscape
+    space = Space(landscape, landscape.below(limit), NO_COHERENCES, problem.folds)
+    generator = Generator(problem.links, space, problem.virtual_threshold)
+    x = DirectSolver(generator, reflect=True).steady_state()
+    yardstick = Yardstick(generator, x)
+    beyond = abs(generator.leak @ x) / yardstick.scale.max()
+    shares = np.abs(x) * yardstick.weights()
+    return Profile.of(space, _ERROR_PER_FLUX * shares, _ERROR_PER_FLUX * beyond, limit)
