@@ -1,4 +1,4 @@
-"""`make bench-large`: a curve of 31 points for molecules of 4 to 10 sites, each from a cold start."""
+"""`make bench-large`: a curve of 31 points on 4 to 10 sites, each from a cold start."""
 
 from pathlib import Path
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import inspect
+import json
 import linecache
 import sys
 from collections import Counter
@@ -20,17 +21,19 @@ from ermea.runtime import errors
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.solver import check_parameters, named
+from ermea.runtime.system import Array
 from ermea.solving import kernel_of
 from ermea.sweeps.chunks import solve_chunks
 from ermea.sweeps.executors import Cluster, Executor, InProcess, LocalProcesses
 from ermea.sweeps.files import load, write_csv
 from ermea.sweeps.output import Output
-from ermea.sweeps.plan import Grid, make_plan
+from ermea.sweeps.plan import Grid, Plan, make_plan
 from ermea.sweeps.table import Table
 from ermea.sweeps.worker import Job
 
 __all__ = ["load", "sweep", "write_csv"]
 
+_LARGE_MODES = 15
 _Kind = TypeVar("_Kind", bound=Exception)
 
 
@@ -75,7 +78,7 @@ def sweep(
             if file:
                 table = stack.enter_context(file).start(table)
             executor = stack.enter_context(closing(_executor(job, source, jobs, client)))
-            _fill(table, _slow_parameters(model), executor, file, progress=progress)
+            _fill(table, _order(model, plan), executor, file, progress=progress)
             if all(table.failure):
                 if file:
                     file.discard()
@@ -117,16 +120,19 @@ def _executor(job: Job, source: str | None, jobs: int, client: Any) -> Executor:
     return InProcess(job) if jobs == 1 else LocalProcesses(job.pack(source), jobs)
 
 
-def _slow_parameters(model: Any) -> list[str]:
+def _order(model: Any, plan: Plan) -> Array:
     """A new coupling ends a batch, and a new Hamiltonian needs a new spectrum."""
-    in_hamiltonian = model.hamiltonian.parameters if hasattr(model, "hamiltonian") else ()
-    return [*model.coupling_parameters, *map(str, in_hamiltonian)]
+    if not hasattr(model, "hamiltonian"):
+        return plan.grid.order(model.coupling_parameters)
+    slowest = [*model.coupling_parameters, *map(str, model.hamiltonian.parameters)]
+    # The highest bias needs the most eigenstates, which cost less at once than in many steps.
+    large = len(model.hamiltonian.modes) >= _LARGE_MODES
+    return plan.grid.order(slowest, json.loads(plan.attributes["bias_parameters"]) if large else ())
 
 
 def _fill(
-    table: Table, slowest: list[str], executor: Executor, file: Output | None, *, progress: bool
+    table: Table, order: Array, executor: Executor, file: Output | None, *, progress: bool
 ) -> None:
-    order = table.plan.grid.order(slowest)
     pending = order[~table.done[order]]
     done = order.size - pending.size
     with ExitStack() as stack:

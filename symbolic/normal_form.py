@@ -19,6 +19,7 @@ from ermea.symbolic.scalars import (
 
 SECULAR = sympy.KroneckerDelta(w1, w2)
 _L_DAGGER = sympy.adjoint(L)
+_OPERATORS = (L, _L_DAGGER, sigma)
 
 # For each product, the energies of the states before, between and after its operators.
 ENERGIES = {
@@ -142,8 +143,9 @@ def _unsupported(term: Any, operators: tuple[Any, ...]) -> str:
 
 
 def _products(expression: Any) -> Iterator[_Product]:
-    if expression in (L, _L_DAGGER, sigma):
-        yield _Product(sympy.S.One, (expression,))
+    if expression in _OPERATORS:
+        # Importing sympy.physics.quantum changes the hash of an adjoint, so use our own copy.
+        yield _Product(sympy.S.One, (_OPERATORS[_OPERATORS.index(expression)],))
     elif expression.is_commutative:
         yield _Product(as_coefficient(expression, "the factor", ()), ())
     elif expression.is_Add:

@@ -196,3 +196,13 @@ def test_odd_names_stay_text_in_latex():
         assert text.count("{") == text.count("}")
     assert r"O\left(w_{1}\right)" in perlind._repr_latex_()
     assert r"c^{\dagger}_{0,\text{up}}" in Hamiltonian(n(0, "up"))._repr_latex_()
+
+
+def test_a_late_import_of_sympys_quantum_package_changes_nothing():
+    script = """
+from ermea.symbolic import Dagger, L, Variant, sigma
+import sympy.physics.quantum
+sympy.core.cache.clear_cache()
+assert Variant("x", L * sigma * Dagger(L)).normal_form.jump == 1
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -99,15 +99,15 @@ def reordered_superoperator() -> Figure:
         solve(model, "crb", params, delta=1e-10, window=WINDOW),
     ]
     matrix, cost = np.abs(whole_superoperator(states[0])), states[0].levels.cost
-    elements, ranks = np.arange(len(matrix)), [0, 0, np.add.outer(cost, cost).ravel()]
+    elements = np.arange(len(matrix))
+    ranks = [elements, elements, np.add.outer(cost, cost).ravel()]
     names = ("sectors", f"window {WINDOW} eV", "threshold")
     norm = LogNorm(1e-12, 10)
     for row, state, rank, name, color in zip(
         axes, states, ranks, names, _REDUCTION_COLORS, strict=True
     ):
         kept = _kept_elements(state).ravel()
-        ranked = np.broadcast_to(rank, kept.shape)[elements]
-        reordered = elements[np.lexsort((ranked, ~kept[elements]))]
+        reordered = elements[np.lexsort((rank[elements], ~kept[elements]))]
         for ax, order in zip(row, (elements, reordered), strict=True):
             # Maxima over tiles, so that single elements survive the drawing.
             starts = np.arange(0, len(order), len(order) // 256 or 1)

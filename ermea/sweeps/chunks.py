@@ -52,10 +52,9 @@ def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chu
             indices, solved = running.pop(future), executor.result(future)
             if solved is not None:
                 chunk = Chunk.from_columns(indices, solved.columns, len(plan.leads))
-                small = (solved.columns["dimension"] <= SMALL) & np.isinf(
-                    solved.columns["threshold"]
-                )
-                size = next_size(chunk.failure.count(""), solved.seconds, batched=small.any())
+                dimension, threshold = solved.columns["dimension"], solved.columns["threshold"]
+                small = bool(np.any((dimension <= SMALL) & np.isinf(threshold)))
+                size = next_size(chunk.failure.count(""), solved.seconds, batched=small)
                 yield chunk
             elif indices.size > 1:
                 again.extend(np.array_split(indices, 2))

@@ -52,10 +52,12 @@ class Grid:
             for name, value in self.values.items()
         }
 
-    def order(self, slowest: Sequence[str]) -> Array:
-        """All points, such that the named parameters change as seldom as possible."""
+    def order(self, slowest: Sequence[str], falling: Sequence[str] = ()) -> Array:
+        """All points: `slowest` change least often; `falling` start at the largest modulus."""
         names = dict.fromkeys(name for name in (*slowest, *self.axes) if name in self.axes)
         indices = np.arange(self.size).reshape(self.shape)
+        for name in set(falling).intersection(self.axes):
+            indices = indices.take(np.argsort(-np.abs(self.values[name])), self.axes.index(name))
         return indices.transpose([self.axes.index(name) for name in names]).ravel()
 
     def label(self, index: int) -> str:

@@ -389,7 +389,7 @@ def _packed(half: Array, target: _Part, source: _Part) -> Array:
     """The real matrix of σ ↦ half(σ) + half(σ)† on packed vectors."""
 
     if source.transposed is None and target.transposed is None:
-        return 2 * half.real
+        return np.add(half.real, half.real)  # type: ignore[no-any-return]
     rows, columns = (
         np.arange(len(part.row)) if part.transposed is None else part.transposed
         for part in (target, source)

@@ -33,7 +33,7 @@ _RULE_FIELDS = ("stamp", "energies", "matrix", "rough_energies", "rough_matrix")
 
 # A sweep raises the limit in many small steps. Each growth goes further by the lesser of these
 # fractions: of the ground sector's width, and of the way from the ground state to the limit.
-_HEADROOM_OF_WIDTH = 0.016
+_HEADROOM_OF_WIDTH = 0.005
 _HEADROOM_OF_RISE = 0.3
 
 # Sizes of eigenvalue problems that are solved in full: always, unless iteration is forced, and

@@ -49,7 +49,7 @@ class Profile(NamedTuple):
         return cls(space.cost[order], tail + beyond, limit)
 
     def at(self, cost: float) -> float:
-        return float(self.errors[max(np.searchsorted(self.costs, cost) - 1, 0)])
+        return float(self.errors[max(int(np.searchsorted(self.costs, cost)) - 1, 0)])
 
     def cost_for(self, goal: float, threshold: float, reach: float) -> float:
         """The cost of the last state that is needed, extrapolated if it lies beyond the limit."""
@@ -92,7 +92,7 @@ def _scout(problem: Problem, limit: float) -> Profile:
     """The rate equation between the populations is cheap, and shows how far the flux climbs."""
     landscape = problem.landscape
     space = Space(landscape, landscape.below(limit), NO_COHERENCES, problem.folds)
-    generator = Generator(problem.links, space, problem.virtual_threshold)
+    generator = Generator(problem.links, space)
     x = DirectSolver(generator, reflect=True).steady_state()
     yardstick = Yardstick(generator, x)
     beyond = abs(generator.leak @ x) / yardstick.scale.max()

@@ -49,7 +49,7 @@ class Run:
         known = self._best_state()
         with problem.threads(counts):
             horizon = self._horizon_for(threshold) if look_ahead else None
-            generator = problem.generator(counts, larger=horizon and horizon.generator)
+            generator = problem.generator(counts, larger=horizon.generator if horizon else None)
             guess = None if known is None else known[0].carry(known[1], generator.space)
             larger = horizon.solver if horizon and problem.virtual_threshold == np.inf else None
             self.solution = find_steady_state(generator, tolerance, guess, larger)

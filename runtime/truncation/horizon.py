@@ -160,7 +160,8 @@ class Horizon:
         highest = space.diagonal[space.cost >= np.quantile(space.cost, 0.8)]
         source = -x
         source[highest] += 1 / len(highest)
-        return yardstick.measure(self.solver.solve_traceless(source)) + 1 / yardstick.scale.max()
+        response = self.solver.solve_traceless(source)
+        return yardstick.measure(response) + 1 / float(yardstick.scale.max())
 
     def _beyond(self, x: Array, yardstick: Yardstick, seen: float, solution: Solution) -> float:
         """What the states beyond the horizon may add, from the flux into them."""
