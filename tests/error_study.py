@@ -50,13 +50,13 @@ def trial(seed):
 
 
 def summary(trials):
-    ratios = np.array([t.estimate / t.error for t in trials if t.truncated and t.error > 1e-12])
+    ratios = np.array([t.estimate / t.error for t in trials if t.truncated and t.error > 1e-10])
     low, median, high = np.percentile(ratios, [5, 50, 95])
     return (
         f"{len(trials)} models, {sum(t.truncated for t in trials)} truncated; the error is within "
         f"the estimate in {sum(t.error <= t.estimate for t in trials)}, and at most "
         f"{max(t.error / t.estimate for t in trials):.2f} times it. Over the {len(ratios)} with an "
-        f"error above 1e-12, estimate/error is {median:.2f} (5% {low:.2f}, 95% {high:.2f})."
+        f"error above 1e-10, estimate/error is {median:.2f} (5% {low:.2f}, 95% {high:.2f})."
     )
 
 

@@ -8,6 +8,7 @@ from models import CASES, model_of
 
 import ermea
 from ermea.examples import benzene, spinless_benzene, three_sites
+from ermea.molecules import octatetraene, polyene
 from ermea.runtime.assembly.space import count_unknowns
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
@@ -60,6 +61,23 @@ def test_reference_value(name, run):
 )
 def test_benzene_on_the_path_of_large_models(name, run):
     assert not check(name, run, spectrum="krylov")._problem.landscape.spectrum.complete
+
+
+@pytest.mark.parametrize(
+    ("molecule", "bias"),
+    [
+        (lambda: polyene(6), 2.5),
+        pytest.param(octatetraene, 1.5, marks=pytest.mark.slow),
+        pytest.param(octatetraene, 3.0, marks=pytest.mark.slow),
+    ],
+)
+def test_low_states_suffice_within_the_reported_error(molecule, bias):
+    arguments = {"model": molecule(), "equation": "crb", "params": {"V": bias}, "window": 0.1}
+    found = ermea.solve(**arguments, rtol=1e-4, spectrum="krylov")
+    exact = ermea.solve(**arguments, rtol=1e-6, spectrum="dense")
+    assert found.current == pytest.approx(exact.current, rel=found.error)
+    assert found.particles == pytest.approx(exact.particles, rel=found.error)
+    assert found.error < 1e-4
 
 
 def test_shipped_benzene_is_the_reference_model():

@@ -37,7 +37,7 @@ def spectrum() -> Figure:
 
 def convergence_with_threshold() -> Figure:
     figure, ((leak, size), (numbers, partial)) = panels(2, 2)
-    converged = _solve(rtol=1e-11)
+    converged = _solve(rtol=1e-10)
     thresholds = np.arange(-111.0, -94.9, 0.5)
     states = [_solve(threshold=threshold) for threshold in thresholds]
 

@@ -234,6 +234,13 @@ class Generator:
         return {block: block.tiled(values[block.pairs]) for block in self.space.blocks.values()}
 
     def _add_gain(self, half: Array, sigma: Array, tiles: Tiles) -> None:
+        if self.kernel.gain is None and self._larger is not None:
+            places = self.space.places_in(self._larger.space)
+            padded, gain = np.zeros((2, self._larger.space.size), complex)
+            padded[places] = sigma
+            _add_products(gain, self._larger._stored_gain, padded)
+            half += gain[places]
+            return
         if self.kernel.gain is None:
             _add_products(half, self._stored_gain, sigma)
             return

@@ -91,14 +91,16 @@ def gain_block(
 ) -> Array:
     """Half of the gain from the source pairs (b, d) to the target pairs (a, c)."""
     batch = np.shape(link.gate)
-    parts = []
+    block = np.empty(0)
     for rows in _chunks(len(a), len(b) * len(link.channels) * int(np.prod(batch))):
         values = summand(link.filters, LinkElements(link, a[rows], c[rows], b, d))
-        total = values[:, 0]
+        if rows.start == 0:
+            block = np.empty((len(a), len(b), *batch), values.dtype)
+        block = block.astype(np.result_type(block, values), copy=False)
+        block[rows] = values[:, 0]
         for channel in range(1, values.shape[1]):
-            total = total + values[:, channel]
-        parts.append(total)
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+            block[rows] += values[:, channel]
+    return block
 
 
 def sum_over_targets(

@@ -22,7 +22,7 @@ FIXED_TOLERANCE = 1e-9
 
 # Aim below the tolerance, since a near miss costs a whole step.
 _AIM = 0.5
-_VIRTUAL_SHARE = 0.4
+_VIRTUAL_SHARE = 0.2
 _ROUNDING_LEVEL = 1e-7
 _STEP = 1.2
 

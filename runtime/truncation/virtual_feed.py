@@ -1,7 +1,8 @@
 """Coherences that the Lamb shift feeds at any height.
 
 Where the LσL† term holds S(w1) − S(w2), a low state feeds coherences in clusters that no real
-jump reaches. They carry no trace, so the leak misses them, yet they decay and move populations.
+jump reaches, and a low coherence feeds populations there, of either sign. Little trace goes with
+that, so the leak misses it, yet it moves populations and currents.
 """
 
 from __future__ import annotations
@@ -15,8 +16,8 @@ from ermea.runtime.explicit import apply_kernel
 from ermea.runtime.linear.steady import Solution
 from ermea.runtime.truncation.forecast import Profile
 
-# What fainter states feed this way is small beside what they leak.
-_SOURCES = 48
+# What fainter elements of σ feed this way is small beside what they leak.
+_SOURCES = 200
 
 
 def shift_feeds_coherences(problem: Problem) -> bool:
@@ -38,27 +39,27 @@ def shift_feeds_coherences(problem: Problem) -> bool:
 
 
 def virtual_flux(problem: Problem, solution: Solution) -> Profile:
-    """The flux that these coherences stir up above each cost. Every state has to be known."""
+    """The flux that this feed stirs up above each cost. Every state has to be known."""
     generator, landscape = solution.generator, problem.landscape
     whole = Space(landscape, landscape.all_states, problem.gap, generator.space.folded)
-    populations = solution.x[generator.space.diagonal]
-    faintest = np.sort(np.abs(populations))[-_SOURCES:][0]
+    sigma = generator.space.unpack(solution.x)
+    faintest = max(np.sort(np.abs(sigma))[-_SOURCES:][0], 1e-300)
     half = np.zeros(whole.size, complex)
     for source in generator.space.blocks.values():
-        weights = populations[source.states]
-        b = np.flatnonzero(np.abs(weights) >= faintest)
-        if not len(b):
+        chosen = np.flatnonzero(np.abs(sigma[source.pairs]) >= faintest)
+        if not len(chosen):
             continue
+        b, d = source.row[chosen], source.column[chosen]
         copies = whole.link_copies(source.sector)
         for link in problem.links.leaving(source.sector, b[-1] + 1, coherent=True, copies=copies):
             target = whole.blocks[whole.home(link.target)]
             with np.errstate(all="ignore"):
                 gain = gain_block(
-                    problem.kernel.gain_elements, link, target.row, target.column, b, b
+                    problem.kernel.gain_elements, link, target.row, target.column, b, d
                 )
-            half[target.pairs] += gain @ weights[b]
+            half[target.pairs] += gain @ sigma[source.pairs][chosen]
+    feed = np.abs(half + half[whole.transposed].conj()) * whole.allowed
+    # A coherence is its feed over its frequency, and moves populations at about this rate.
     coupling = problem.links.strength.max() / 2
-    source_size = np.abs(half + half[whole.transposed].conj()) * whole.allowed
-    source_size[whole.diagonal] = 0
-    coherences = source_size / np.maximum(np.abs(whole.splitting), 1e-3 * coupling)
-    return Profile.of(whole, coupling * coherences, 0.0, np.inf)
+    stirred = coupling * feed / np.maximum(np.abs(whole.splitting), 1e-3 * coupling)
+    return Profile.of(whole, np.where(whole.row == whole.column, feed, stirred), 0.0, np.inf)
