@@ -38,7 +38,10 @@ def fastest(work, repeats):
     return min(times), result
 
 
-def report(**values):
-    """Print one line for the driver, with the peak memory of this process."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    print(json.dumps({"memory": peak, **values}))
+def report(workers=0, **values):
+    """Print one line for the driver, with the peak memory of this process and its workers."""
+    own, child = (
+        resource.getrusage(who).ru_maxrss * 1024
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    print(json.dumps({"memory": own + workers * child, **values}))

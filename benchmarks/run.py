@@ -56,7 +56,8 @@ def alone():
     seconds = ours("users_variants")["seconds"]
     rows = [
         (f"D. benzene, crb, all {full['unknowns']:,} unknowns, with diagonalisation", cost(full)),
-        ("E. the demo's three curves", cost(ours("demo_curves"))),
+        ("E. the demo's three curves, as it runs them: `jobs=2`", cost(ours("demo_curves", 2))),
+        ("E. the same in one process", cost(ours("demo_curves", 1))),
         (
             "F. a user's variant that factorises",
             f"{seconds['factorising'] / seconds['crb']:.2f} × crb",

@@ -91,13 +91,13 @@ def converged(window):
     report_state(*timed_benzene("crb", 3, window=float(window)))
 
 
-def demo_curves():
+def demo_curves(jobs):
     model, grid = benzene(), {"V": np.linspace(0, 5, 101)}
     equations = ("davies", "crb", "perlind")
     seconds, _ = cases.fastest(
-        lambda _: [ermea.sweep(model, e, grid, window=0.1) for e in equations], 1
+        lambda _: [ermea.sweep(model, e, grid, window=0.1, jobs=int(jobs)) for e in equations], 1
     )
-    cases.report(seconds=seconds)
+    cases.report(workers=int(jobs) if int(jobs) > 1 else 0, seconds=seconds)
 
 
 def users_variants():

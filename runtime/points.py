@@ -12,7 +12,7 @@ from ermea.runtime.analysis.diagnostics import doubts
 from ermea.runtime.analysis.observables import lead_currents, state_measures
 from ermea.runtime.assembly.landscape import GATE_ROUNDING, split_gates
 from ermea.runtime.assembly.problem import SMALL, Problem, check_parameters
-from ermea.runtime.errors import ConvergenceError
+from ermea.runtime.errors import ConvergenceError, ConvergenceWarning
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.linear.accuracy import Yardstick
 from ermea.runtime.linear.batch import steady_states
@@ -60,11 +60,16 @@ def _solve_one(
 ) -> dict[str, Any]:
     try:
         state = solve_quietly(Problem(kernel, model, params, options))
-        values: dict[str, Any] = {name: getattr(state, name) for name in SCALARS}
     except _FAILURES as error:
         return {"failure": _joined([error])}
+    values: dict[str, Any] = {name: getattr(state, name) for name in SCALARS if name != "error"}
+    remarks = list(state.warnings)
+    try:
+        values["error"] = state.error
+    except _FAILURES as error:
+        remarks.append(ConvergenceWarning(f"the error could not be estimated: {error}"))
     values |= {name: list(getattr(state, name).values()) for name in BY_LEAD}
-    return values | {"warning": _joined(state.warnings)}
+    return values | {"warning": _joined(remarks)}
 
 
 def _count_leads(model: Bindable, points: Mapping[str, Array], count: int) -> int:

@@ -40,6 +40,13 @@ def test_error_at_a_fixed_threshold(threshold):
     assert true_error(state, converged) < state.error < 10 * true_error(state, converged)
 
 
+@pytest.mark.parametrize(("bias", "threshold"), [(5.0, -104), (2.0, -108)])
+def test_error_at_a_fixed_threshold_without_a_window(bias, threshold):
+    state = ermea.solve(benzene(), "crb", {"V": bias}, threshold=threshold)
+    converged = ermea.solve(benzene(), "crb", {"V": bias}, threshold=-88)
+    assert true_error(state, converged) < state.error < 10 * true_error(state, converged)
+
+
 def test_current_that_vanishes_by_symmetry_converges():
     """Particle-hole and mirror symmetry together leave the middle lead without current."""
     half = [n(k) - 0.5 for k in range(9)]

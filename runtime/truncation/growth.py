@@ -14,7 +14,7 @@ from ermea.runtime.linear.direct import DIRECT_LIMIT
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.system import Array
 from ermea.runtime.truncation.forecast import Step, forecast
-from ermea.runtime.truncation.horizon import Estimate, Extent, Horizon, horizon_extent
+from ermea.runtime.truncation.horizon import Estimate, Extent, Horizon, horizon_extent, near_extent
 from ermea.runtime.truncation.virtual_feed import shift_feeds_coherences, virtual_flux
 
 FIXED_TOLERANCE = 1e-9
@@ -22,7 +22,7 @@ FIXED_TOLERANCE = 1e-9
 
 # Aim below the tolerance, since a near miss costs a whole step.
 _AIM = 0.5
-_VIRTUAL_SHARE = 0.2
+_MINOR_SHARE = 0.2
 _ROUNDING_LEVEL = 1e-7
 _STEP = 1.2
 
@@ -97,18 +97,28 @@ class Run:
 
     def assess(self) -> Estimate:
         """The error of the last step."""
-        if self.estimate is not None:
-            return self.estimate
-        solution, step = self.solution, self.history[-1]
-        horizon = self._horizon_for(step.threshold)
+        if self.estimate is None:
+            self.estimate = self._quick_estimate() or self._full_estimate()
+            self.history[-1] = self.history[-1]._replace(error=self.estimate.error)
+        return self.estimate
+
+    def _quick_estimate(self) -> Estimate | None:
+        """Without a window the horizon holds every state. A large error shows on far fewer."""
+        problem = self.problem
+        if self.horizon is not None or problem.gap < np.inf or self.keeps_everything:
+            return None
+        horizon = Horizon(problem, near_extent(problem, self.history[-1].threshold))
+        with problem.threads(horizon.counts):
+            estimate = horizon.assess(self.solution)
+        return estimate if estimate.floor <= _MINOR_SHARE * estimate.truncation else None
+
+    def _full_estimate(self) -> Estimate:
+        solution, horizon = self.solution, self._horizon_for(self.history[-1].threshold)
         if horizon is None:
             floor = solution.error + float(Yardstick(solution.generator, solution.x).rounding)
-            self.estimate = Estimate(0.0, floor, solution.generator.space, solution.x)
-        else:
-            with self.problem.threads(horizon.counts):
-                self.estimate = self._with_virtual_feed(horizon, horizon.assess(solution))
-        self.history[-1] = step._replace(error=self.estimate.error)
-        return self.estimate
+            return Estimate(0.0, floor, solution.generator.space, solution.x)
+        with self.problem.threads(horizon.counts):
+            return self._with_virtual_feed(horizon, horizon.assess(solution))
 
     def _with_virtual_feed(self, horizon: Horizon, estimate: Estimate) -> Estimate:
         """Add what the Lamb shift feeds beyond the horizon, which widens until that is small."""
@@ -117,7 +127,7 @@ class Run:
             return estimate
         flux = virtual_flux(problem, self.solution)
         sensitivity = horizon.error_per_flux(estimate.x)
-        allowance = _VIRTUAL_SHARE * max(problem.options.tolerance, estimate.truncation)
+        allowance = _MINOR_SHARE * max(problem.options.tolerance, estimate.truncation)
         if sensitivity * flux.at(horizon.limit) > allowance:
             cost = flux.cost_for(allowance / sensitivity, horizon.limit, reach=0.0)
             self.horizon = horizon = Horizon(problem, Extent(threshold_above(problem, cost, 1)))

@@ -70,31 +70,37 @@ _SHIFT_FED = (
 )
 
 
-def horizon_extent(problem: Problem, threshold: float, share: float = 1.0) -> Extent:
-    """How far to look from a threshold, as a share of the usual distance."""
+def near_extent(problem: Problem, threshold: float, share: float = 1.0) -> Extent:
+    """As far as real jumps go, or a `share` of that, even if it cuts through kept clusters."""
     landscape = problem.landscape
-    spectrum = landscape.spectrum
-    kept = problem.kept_states(threshold)
-    near = threshold + share * problem.look_ahead
-    if spectrum.complete:
+    limit = threshold + share * problem.look_ahead
+    if landscape.spectrum.complete:
         costs = landscape.all_costs
         if len(costs) - 1 <= _SEEN_WHOLE:
             return Extent(np.inf)
-        fewest = min(max(_FEWEST_STATES, sum(kept.values()) + 1), len(costs) - 1)
-        near = max(near, costs[fewest] + 2 * spectrum.resolution)
+        fewest = max(_FEWEST_STATES, sum(problem.kept_states(threshold).values()) + 1)
+        limit = max(limit, costs[min(fewest, len(costs) - 1)] + 2 * landscape.spectrum.resolution)
+    return Extent(limit, _WIDE_CLUSTERS)
+
+
+def horizon_extent(problem: Problem, threshold: float, share: float = 1.0) -> Extent:
+    """`near_extent`, and beyond it what coherences reach, if that can be afforded."""
+    landscape, near = problem.landscape, near_extent(problem, threshold, share)
+    spectrum = landscape.spectrum
+    if spectrum.complete:
         tops = []
-        for sector, count in kept.items():
+        for sector, count in problem.kept_states(threshold).items():
             edges = cluster_edges(spectrum.energies(sector), problem.gap)
             tops.append(landscape.costs(sector)[edges[np.searchsorted(edges, count)] - 1])
-        whole_clusters = max(near, max(tops) + 2 * spectrum.resolution)
+        whole_clusters = max(near.limit, max(tops) + 2 * spectrum.resolution)
         if problem.unknowns(landscape.below(whole_clusters)) <= _MOST_UNKNOWNS:
             return Extent(np.inf if problem.gap == np.inf else whole_clusters)
-        return Extent(near, _WIDE_CLUSTERS)
+        return near
     shift_fed = shift_feeds_coherences(problem)
     affordable = sum(count**2 for count in landscape.all_states.values()) <= _MOST_UNKNOWNS
     if affordable and (shift_fed or problem.gap == np.inf):
         return Extent(np.inf)
-    return Extent(near, _SHIFT_FED if shift_fed else _WIDE_CLUSTERS)
+    return near._replace(unseen=_SHIFT_FED) if shift_fed else near
 
 
 class Horizon:
