@@ -20,7 +20,7 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import NO_COHERENCES, Space
 from ermea.runtime.errors import ErmeaWarning
 from ermea.runtime.spectra.spectrum import Sector
-from ermea.runtime.system import Array
+from ermea.runtime.system import Array, Label
 from ermea.runtime.truncation.forecast import Step
 from ermea.runtime.truncation.growth import Run
 
@@ -60,6 +60,12 @@ class SteadyState:
     def error(self) -> float:
         """An estimate, from above, of the relative error of the currents and populations."""
         return float(self._run.assess().error)
+
+    @property
+    def groups(self) -> tuple[tuple[Label, ...], ...]:
+        """The labels of the modes that each number of a sector counts."""
+        system = self._problem.system
+        return tuple(tuple(system.labels[mode] for mode in group) for group in system.groups)
 
     @property
     def history(self) -> tuple[Step, ...]:
