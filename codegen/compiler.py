@@ -35,7 +35,9 @@ def _require_proofs(variant: Variant) -> None:
     report = variant.check()
     for claim, verdict in (("the trace", report.trace), ("hermiticity", report.hermiticity)):
         if not verdict:
+            signless = [x.name for x in variant.parameters if x.is_nonnegative is None]
+            hint = f"\nIf {signless[0]!r} is never negative, declare it so." if signless else ""
             raise ValueError(
                 f"variant {variant.name!r} is not compiled, since it is not proved to preserve "
-                f"{claim}: {verdict}"
+                f"{claim}: {verdict}{hint}"
             )

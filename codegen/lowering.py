@@ -12,6 +12,7 @@ from ermea.codegen.plan import KernelPlan, Term, Terms
 from ermea.codegen.printing import require_printable
 from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies
 from ermea.symbolic import Variant, cluster_mean, nu, shift, w1, w2
+from ermea.symbolic.scalars import assumptions
 
 _UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
 
@@ -43,6 +44,7 @@ def lower(variant: Variant) -> KernelPlan:
         name=variant.name,
         source_hash=source_hash(variant),
         parameters={symbol: p.name for p, symbol in symbols.items()},
+        assumptions=assumptions(variant.parameters),
         equation=equation,
         secular=form.is_secular,
         shift_in_rates=sympy.expand_mul(between_populations).has(shift),

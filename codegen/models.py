@@ -43,6 +43,7 @@ class ModelPlan:
     leads: Sequence[LeadPlan]
     parameters: tuple[str, ...]
     coupling_parameters: tuple[str, ...]
+    assumptions: tuple[tuple[str, str], ...]
 
 
 def model_source(plan: ModelPlan) -> str:

@@ -119,6 +119,7 @@ class KernelPlan:
     parameters: Mapping[Scalar, str]
     """From the symbols in the terms, whose names are safe identifiers, to the user's names."""
 
+    assumptions: tuple[tuple[str, str], ...]
     equation: Mapping[str, Scalar]
     secular: bool
     shift_in_rates: bool

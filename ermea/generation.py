@@ -131,7 +131,11 @@ def _modules(definitions: Mapping[str, Variant | Model]) -> dict[str, str]:
     texts: dict[str, str] = {}
     owners: dict[str, str] = {}
     for variable, value in definitions.items():
-        stem = identifier(value.name if isinstance(value, Variant) else variable, longest=60)
+        # Arithmetic on variants makes up names with brackets, which would make poor file names.
+        named = isinstance(value, Variant) and not value.name.startswith(("(", "secular("))
+        stem = identifier(
+            value.name if isinstance(value, Variant) and named else variable, longest=60
+        )
         name = f"{stem}_.py" if keyword.iskeyword(stem) else f"{stem}.py"
         # Some file systems ignore case.
         if (owner := owners.setdefault(name.lower(), variable)) != variable:
@@ -154,6 +158,7 @@ def _model_plan(name: str, model: Model) -> ModelPlan:
         leads=[_lead_plan(lead, compiled.labels) for lead in model.leads],
         parameters=compiled.parameters,
         coupling_parameters=compiled.coupling_parameters,
+        assumptions=compiled.assumptions,
     )
 
 

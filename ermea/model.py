@@ -21,8 +21,10 @@ from ermea.runtime.compiled import (
     CompiledModel,
     check_thermodynamics,
 )
+from ermea.runtime.errors import ErmeaWarning, warn
 from ermea.runtime.system import Label, Polynomial, System, Term, real_if_possible
 from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups, normal_order
+from ermea.symbolic.scalars import assumptions
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,10 @@ class Model:
                 raise ValueError(f"two leads are named {lead.name!r}")
             names.add(lead.name)
         self._compiled = _compile(self)
+        strays = [label for label in self._compiled.labels if label not in self._hamiltonian.modes]
+        if strays and self._hamiltonian.modes:
+            text = f"a channel holds {_mode_text(strays[0])}, but the Hamiltonian does not"
+            warn([ErmeaWarning(f"{text}, so that mode is a free level at energy 0. Is it a typo?")])
 
     @property
     def hamiltonian(self) -> Hamiltonian:
@@ -123,7 +129,7 @@ class Model:
         terms = operator.terms if isinstance(operator, Hamiltonian) else normal_order(operator)
         for creators, annihilators in terms:
             for label in {*creators, *annihilators}.difference(labels):
-                raise ValueError(f"the model has no mode c({', '.join(map(repr, label))})")
+                raise ValueError(f"the model has no mode {_mode_text(label)}")
         for name in _names(terms.values()):
             if name not in params:
                 raise ValueError(f"the operator's parameter {name!r} has no value")
@@ -175,6 +181,7 @@ def _compile(model: Model) -> CompiledModel:
         for value in values
     ]
     thermodynamics = [value for lead in leads for value in (lead.mu, lead.beta)]
+    everything = [*hamiltonian.terms.values(), *couplings, *thermodynamics]
     lead_functions = [_lead_function(lead, labels) for lead in leads]
     return CompiledModel(
         format=MODEL_FORMAT,
@@ -182,8 +189,9 @@ def _compile(model: Model) -> CompiledModel:
         labels=labels,
         groups=tuple(tuple(map(labels.index, group)) for group in groups),
         terms=_indexed(hamiltonian.terms, labels),
-        parameters=_names([*hamiltonian.terms.values(), *couplings, *thermodynamics]),
+        parameters=_names(everything),
         coupling_parameters=_names(couplings),
+        assumptions=assumptions(x for value in everything for x in value.free_symbols),
         coefficients=_evaluator(list(hamiltonian.terms.values())),
         leads=lambda params: [function(params) for function in lead_functions],
     )
@@ -244,6 +252,10 @@ def _indexed(terms: Iterable[Any], labels: Sequence[Label]) -> tuple[Term, ...]:
         (tuple(mode[label] for label in creators), tuple(mode[label] for label in annihilators))
         for creators, annihilators in terms
     )
+
+
+def _mode_text(label: Label) -> str:
+    return f"c({', '.join(map(repr, label))})"
 
 
 def _names(expressions: Iterable[Any]) -> tuple[str, ...]:

@@ -199,6 +199,7 @@ MODEL = CompiledModel(
     terms=(*FIXED_TERMS, *VARYING_TERMS),
     parameters=("V",),
     coupling_parameters=(),
+    assumptions=(("V", "real"),),
     coefficients=coefficients,
     leads=leads,
 )

@@ -47,6 +47,9 @@ class CompiledModel:
 
     leads: Callable[[Mapping[str, Any]], Sequence[CompiledLead]]
 
+    assumptions: tuple[tuple[str, str], ...] = ()
+    """Pairs such as ("tau", "nonnegative"), which the symbolic steps may have relied on."""
+
     def __post_init__(self) -> None:
         if self.format > MODEL_FORMAT:
             raise ValueError(f"this model module has format {self.format}: upgrade ermea to use it")
@@ -55,6 +58,7 @@ class CompiledModel:
         """Put numbers in place of the parameters. Names that the model lacks are ignored."""
         check_names([name for name in params if name in self.parameters], self.parameters)
         values = {name: parameter_value(name, params[name]) for name in self.parameters}
+        check_assumptions(values, self.assumptions)
         batch = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
         with np.errstate(all="ignore"):
             coefficients, leads = self.coefficients(values), self.leads(values)
@@ -134,6 +138,22 @@ def check_names(given: Iterable[str], needed: Sequence[str]) -> None:
             raise ValueError(f"unknown parameter {name!r} (the parameters are: {known}){hint}")
     if missing := [name for name in needed if name not in given]:
         raise ValueError(f"missing parameter {', '.join(map(repr, missing))}: give it in `params`")
+
+
+def check_assumptions(values: Mapping[str, Any], assumptions: Iterable[tuple[str, str]]) -> None:
+    """sympy simplifies by them, so a value against them would give a wrong result in silence."""
+    for name, assumption in assumptions:
+        value = np.asarray(values[name])
+        holds = {
+            "real": value.imag == 0,
+            "nonnegative": value.real >= 0,
+            "nonpositive": value.real <= 0,
+            "integer": value == np.round(value),
+        }[assumption]
+        if not holds.all():
+            raise ValueError(
+                f"the symbol {name!r} is declared {assumption}, but its value is {value[~holds][0]}"
+            )
 
 
 def parameter_value(name: str, value: Any) -> Any:

@@ -154,3 +154,6 @@ class Kernel:
 
     energy_flux: Callable[[Any, Products], Array]
     """Likewise for the system's gain in energy: w2 left + w1 right, at nu = w1 − w2."""
+
+    assumptions: tuple[tuple[str, str], ...] = ()
+    """Pairs such as ("tau", "nonnegative"), which the symbolic steps may have relied on."""

@@ -68,7 +68,7 @@ class Options:
         known = [field.name for field in fields(cls)]
         for name in options.keys() - known:
             close = get_close_matches(name, known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"there are {', '.join(known)}"
+            hint = f"did you mean {close[0]!r}?" if close else "a parameter belongs in `params`"
             raise TypeError(f"unknown option {name!r}; {hint}")
         return cls(**options)
 

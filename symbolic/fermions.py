@@ -133,7 +133,10 @@ def _coefficient(value: Any) -> Any:
         return sympy.Float(float(value))
     coefficient = as_expression(value, "a coefficient")
     if not coefficient.is_commutative:
-        raise TypeError(f"a coefficient must be a scalar, not {value}")
+        raise TypeError(
+            f"a coefficient must be a scalar, not {value}. To add sympy terms to an "
+            "OpenFermion operator, wrap it in Hamiltonian(...) first"
+        )
     return coefficient
 
 
@@ -150,7 +153,11 @@ def _words(expression: Any) -> list[tuple[Word, Any]]:
     if isinstance(expression, Fermion):
         return [(((expression.label, expression.creates),), sympy.S.One)]
     if expression.is_commutative and not expression.has(Fermion):
-        return [((), expression)]
+        # sympy's own Dagger stays on a scalar that it cannot conjugate.
+        scalar = (
+            expression.replace(sympy.adjoint, sympy.conjugate) if expression.args else expression
+        )
+        return [((), scalar)]
     if expression.is_Add:
         return [word for summand in expression.args for word in _words(summand)]
     if expression.is_Mul:

@@ -33,7 +33,7 @@ class Hamiltonian:
     """A Hermitian polynomial in fermion operators that conserves the particle number.
 
     It is made from a sympy expression, an OpenFermion `FermionOperator` or another Hamiltonian.
-    A symbol without assumptions is real, unless its conjugate appears.
+    A symbol without assumptions counts as real. It may take complex values where H stays Hermitian.
     """
 
     # NumPy scalars then leave `x * hamiltonian` to this class.
@@ -177,7 +177,10 @@ def _checked(terms: dict[Term, Any]) -> dict[Term, Any]:
     """The terms of a valid Hamiltonian, with Hermitian partners rid of their rounding errors."""
     numbers = {term: _finite_number(term, value) for term, value in terms.items()}
     noise = _ROUNDING * max((abs(x) for term, x in numbers.items() if x and any(term)), default=0)
-    real = real_stand_ins(terms[term] for term, number in numbers.items() if number is None)
+    symbolic = sympy.Tuple(*(terms[term] for term, number in numbers.items() if number is None))
+    # `h + Dagger(h)` conjugates real parameters too. A model checks again at their values.
+    real = real_stand_ins(symbolic)
+    real |= {symbol: as_real(symbol) for symbol in filter(is_plain, symbolic.free_symbols)}
     checked = {}
     for term, value in terms.items():
         partner = adjoint_term(term)

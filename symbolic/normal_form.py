@@ -87,6 +87,8 @@ def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2
                 "from ermea.symbolic, or rename the parameter"
             )
     real = {symbol: as_real(symbol) for symbol in symbols if is_plain(symbol)}
+    # sympy gives jn the wrong sign at negative numbers, so write it in sines and cosines.
+    scalar = scalar.replace(lambda x: isinstance(x, sympy.jn), sympy.expand_func)
     return resolve_conjugates(exact(scalar).xreplace(real))
 
 

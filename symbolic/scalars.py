@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -38,10 +38,21 @@ def as_real(symbol: Any) -> Any:
     return sympy.Symbol(symbol.name, **{**symbol.assumptions0, "real": True})
 
 
+def assumptions(symbols: Iterable[Any]) -> tuple[tuple[str, str], ...]:
+    """What sympy may have relied on, and values must therefore obey, as (name, property)."""
+    properties = ("nonnegative", "nonpositive", "integer", "real")
+    found = {(x.name, key) for x in symbols for key in properties if x.assumptions0.get(key)}
+    return tuple(sorted(found))
+
+
 def resolve_conjugates(expression: Any) -> Any:
-    """Conjugate logarithms and powers of rates, which sympy leaves since a rate may be 0."""
+    """Conjugate what sympy leaves: Bessel functions, and logarithms and powers of rates."""
 
     def resolve(argument: Any) -> Any:
+        if isinstance(argument, sympy.besselj | sympy.besseli):
+            order, x = argument.args
+            if order.is_integer:
+                return argument.func(order, resolve_conjugates(sympy.conjugate(x)))
         if argument.is_Pow or isinstance(argument, sympy.log):
             base = argument.args[0]
             calls = (x for x in base.atoms(sympy.Function) if x.is_nonnegative)

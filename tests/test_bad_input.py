@@ -5,10 +5,13 @@ import pickle
 import numpy as np
 import pytest
 import sympy
+from sympy.physics import quantum
 
 import ermea
+from ermea import testing
 from ermea.examples import benzene, three_sites
-from ermea.symbolic import Dagger, c, n
+from ermea.symbolic import Dagger, Variant, c, n, w1, w2
+from ermea.symbolic.equations import perlind
 
 X = sympy.Symbol("x")
 BAND = ermea.Chain(6.0)
@@ -121,3 +124,33 @@ def test_odd_parameter_names_stay_names(name):
     model = ermea.Model(sympy.sin(sympy.Symbol(name, real=True)) * n(0), [lead()])
     state = ermea.solve(pickle.loads(pickle.dumps(model)), "crb", {name: np.pi / 2})
     assert state.particles == pytest.approx(1 / (1 + np.e))
+
+
+def test_mode_that_only_a_channel_has():
+    with pytest.warns(ermea.ErmeaWarning, match=r"c\(0, 'dn'\).*typo"):
+        ermea.Model(n(0, "up") + n(0, "down"), [lead(channels=[c(0, "up"), c(0, "dn")])])
+    assert ermea.solve(ermea.Model(0, [lead()]), "davies").particles == pytest.approx(0.5)
+
+
+def test_values_obey_their_symbols_assumptions():
+    size = sympy.Symbol("size", positive=True)
+    with pytest.raises(ValueError, match="'size' is declared nonnegative"):
+        ermea.solve(ermea.Model(abs(size) * n(0), [lead()]), "crb", {"size": -0.5})
+    scaled = Variant("scaled", abs(size) * perlind)
+    with pytest.raises(ValueError, match="'size' is declared nonnegative"):
+        ermea.solve(three_sites(), scaled, {"V": 1.0, "size": -1})
+
+
+@pytest.mark.parametrize("dagger", [Dagger, quantum.Dagger])
+def test_plain_symbols_under_a_dagger_may_be_real(dagger):
+    hop = sympy.sqrt(X) * Dagger(c(0)) * c(1)
+    model = ermea.Model(hop + dagger(hop) + X * n(0), [lead()])
+    energies = ermea.solve(model, "perlind", {"x": 4}).states.energy
+    assert energies[1:3] == pytest.approx(np.linalg.eigvalsh([[4, 2], [2, 0]]))
+    with pytest.raises(ValueError, match="non-Hermitian"):
+        ermea.solve(model, "perlind", {"x": 1j})
+
+
+@pytest.mark.parametrize("kernel", [sympy.besselj(0, w1 - w2), sympy.jn(0, w1 - w2)])
+def test_bessel_kernels_compile(kernel):
+    testing.assert_matches_direct_evaluation(Variant("bessel", perlind * kernel))

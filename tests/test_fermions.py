@@ -106,7 +106,7 @@ def test_foreign_operators():
         (t * hop(0, 1) + U * hop(1, 0), "is not the adjoint"),
         (exp(I * t) * (hop(0, 1) + hop(1, 0)), "is not the adjoint"),
         (sympy.Symbol("z", complex=True) * (hop(0, 1) + hop(1, 0)), "is not the adjoint"),
-        (t * hop(0, 1) + conjugate(t) * hop(1, 0) + t * n(0), "needs a real"),
+        (sympy.Symbol("z", complex=True) * n(0), "needs a real"),
         (1e9 + (1 + 1e-5j) * n(0), "needs a real"),
         (c(0) * c(1) + Dagger(c(0) * c(1)), "changes the particle number"),
         (float("nan") * n(0), "NaN or infinite"),

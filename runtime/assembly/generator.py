@@ -190,7 +190,8 @@ class Generator:
         if not np.isfinite(values.sum()):
             raise ValueError(
                 f"a coefficient of {self.kernel.name!r} is not finite at one of this model's "
-                "transitions. It has a pole there, or a Lamb shift that diverges at a band edge"
+                f"transitions, with the parameters {dict(self.links.params)}. It has a pole there, "
+                "or a Lamb shift that diverges at a band edge"
             )
         return values
 

@@ -13,7 +13,7 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.landscape import Counts, Landscape
 from ermea.runtime.assembly.links import Links
 from ermea.runtime.assembly.space import Space, count_unknowns
-from ermea.runtime.compiled import check_names, parameter_value
+from ermea.runtime.compiled import check_assumptions, check_names, parameter_value
 from ermea.runtime.kernel import KERNEL_FORMAT, Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.resources import require_memory, threads_if
@@ -59,6 +59,7 @@ class Problem:
         virtual = options.virtual_threshold
         self.virtual_threshold = np.inf if virtual is None else virtual
         values = {name: _real_parameter(name, params[name]) for name in kernel.parameters}
+        check_assumptions(values, kernel.assumptions)
         self.links = Links(
             kernel, self.landscape, values, gap=self.gap, lamb_shift=options.lamb_shift
         )
