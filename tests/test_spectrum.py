@@ -107,6 +107,18 @@ def test_mirror_sectors_hold_the_flipped_states():
         assert_allclose(flip @ states, mirror, atol=1e-13)
 
 
+def benzene_labels(states):
+    """Each state's parity under the mirror through sites 2 and 5, and its total spin."""
+    c, mirrored = annihilators(12), states
+    for i, j in ((0, 4), (1, 3), (6, 10), (7, 9)):
+        odd = c[i] - c[j]
+        mirrored = mirrored - odd.T @ (odd @ mirrored)
+    raising = sum(c[site].T @ c[site + 6] for site in range(6))
+    norms = [((step @ states) ** 2).sum(axis=0) for step in (raising, raising.T)]
+    square = sum(norms) / 2 + ((norms[0] - norms[1]) / 2) ** 2
+    return (states * mirrored).sum(axis=0), np.sqrt(square + 0.25) - 0.5
+
+
 def test_benzene_columns_grow_on_demand():
     spectrum = find_spectrum(*reference_model("benzene_5.0V"))
     assert spectrum.complete
@@ -114,6 +126,9 @@ def test_benzene_columns_grow_on_demand():
     amplitudes = 0.1 * np.eye(12)[8]
     rows, columns = embedded(spectrum, (3, 4), 12), embedded(spectrum, (3, 3), 12)
     exact = rows.T @ (ladder(amplitudes, True) @ columns)
+    # Where a selection rule holds, the truth is zero and the product above is rounding.
+    parities, spins = zip(benzene_labels(rows), benzene_labels(columns), strict=True)
+    exact[(np.outer(*parities) < -0.99) | (abs(np.subtract.outer(*spins)) > 1.49)] = 0
     for count in (3, 100, 40, 400):
         matrix = spectrum.transitions(amplitudes, True, (3, 3), count)[1]
         assert matrix.dtype == float

@@ -146,6 +146,12 @@ def _second_steady_state(run: Run) -> str:
             return "no lead changes the number of electrons in some of the modes"
     if solution.solver.has_dark_states or (horizon is not None and horizon.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the leads"
+    space, cut_off = solution.generator.space, solution.solver.cut_off
+    populated = np.abs(solution.x[space.diagonal]) > _POPULATED
+    if (populated[space.row] & cut_off[space.column]).any():
+        return (
+            "the band's edges leave high states without a way down, and only coherences fill them"
+        )
     generator = solution.generator if horizon is None else horizon.generator
     if _closed_sets(generator, horizon is not None) > 1:
         return "the leads connect some low states to no others"
@@ -160,7 +166,7 @@ def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
     for piece in generator.pieces(space.diagonal[states]):
         rates[piece.rows, piece.columns] += piece.values
     np.fill_diagonal(rates, 0)
-    faintest = 1e-240 * generator.decay.max()
+    faintest = 1e-240 * generator.links.strength.max()
     edges = rates > faintest
     count, member = connected_components(edges, connection="strong")
     leaves = (edges & (member[:, None] != member)).any(axis=0)

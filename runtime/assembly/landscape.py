@@ -49,13 +49,12 @@ def split_gates(system: System) -> GatedHamiltonian:
 _spectra: list[tuple[Any, Array, Spectrum]] = []
 
 
-def forget_spectra() -> None:
-    """Free the spectra that are kept for the next solve."""
-    _spectra.clear()
-
-
 def _shared_spectrum(system: System, static: Array, options: Options) -> Spectrum:
-    key = (system.hamiltonian.terms, system.groups, options.spectrum, options.cache)
+    channels = np.concatenate([lead.channels for lead in system.leads])
+    channels = channels[channels.any(axis=1)]
+    channels = channels / channels[np.arange(len(channels)), np.abs(channels).argmax(axis=1), None]
+    directions = channels.round(13).tolist()
+    key = (system.hamiltonian.terms, system.groups, directions, options.spectrum, options.cache)
     noise = GATE_ROUNDING * np.abs(system.hamiltonian.coefficients).max(initial=0.0)
     for other_key, coefficients, spectrum in _spectra:
         if other_key == key and np.abs(coefficients - static).max(initial=0.0) <= noise:
@@ -65,6 +64,7 @@ def _shared_spectrum(system: System, static: Array, options: Options) -> Spectru
     spectrum = find_spectrum(
         Polynomial(system.hamiltonian.terms, static),
         system.groups,
+        channels=channels,
         method=options.spectrum,
         cache=None if options.cache is None else Path(options.cache),
         progress=options.progress,

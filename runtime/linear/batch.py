@@ -31,13 +31,15 @@ def steady_states(generator: Generator) -> tuple[Array, Array]:
     decay = np.abs(np.diagonal(rates, axis1=1, axis2=2)).T
     with np.errstate(all="ignore"):
         response = np.linalg.solve(stack(coherences, coherences), stack(coherences, populations))
-        rates = rates - np.ascontiguousarray(stack(populations, coherences)) @ response
         order, point = np.argsort(space.cost, axis=0), np.arange(points)
+        # Sets of states that only coherences connect are for the careful solver too.
+        _, connected = _stationary(rates[point, order[:, None], order], decay[order, point])
+        rates = rates - np.ascontiguousarray(stack(populations, coherences)) @ response
         weights, trusted = _stationary(rates[point, order[:, None], order], decay[order, point])
         x = np.zeros((space.size, points))
         x[space.diagonal[order], point] = weights
         x[chosen[coherences]] = -np.einsum("pcs,sp->cp", response, x[space.diagonal])
-    trusted &= np.isfinite(x).all(axis=0)
+    trusted &= connected & np.isfinite(x).all(axis=0)
     if space.folded:
         # Mirror images exchange their weight only through the symmetric sectors.
         trusted &= np.abs(x[space.diagonal[space.state_copies == 1]]).sum(axis=0) > _FAINT

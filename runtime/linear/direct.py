@@ -9,6 +9,7 @@ from __future__ import annotations
 from itertools import pairwise
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
@@ -53,16 +54,16 @@ class DirectSolver:
     ) -> None:
         self.generator, self._reflect = generator, reflect
         space = generator.space
-        self._fastest = float(np.abs(generator.decay).max()) or 1.0
-        self._cut_off = self._cut_off_states()
-        lively = ~(self._cut_off[space.row] | self._cut_off[space.column])
+        self._fastest = float(max(np.abs(generator.decay).max(), generator.links.strength.max()))
+        self.cut_off = self._cut_off_states()
+        lively = ~(self.cut_off[space.row] | self.cut_off[space.column])
         self._allowed = allowed = space.allowed & (lively | (space.row == space.column))
         self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
         self._chosen = np.flatnonzero(allowed) if self.exact else self._slow_pairs()
         self._is_population = (space.row == space.column)[self._chosen]
         self._populations = np.flatnonzero(self._is_population)
         self._leak = np.zeros(len(self._chosen)) if reflect else generator.leak[self._chosen]
-        self._leak[self._populations[self._cut_off]] += self._fastest
+        self._leak[self._populations[self.cut_off]] += self._fastest
         self._assemble()
         self.has_dark_states = False
         self._factorise(int(np.argmin(space.cost)) if likely is None else likely)
@@ -74,19 +75,26 @@ class DirectSolver:
             self._factorise(self._pin_state)
 
     def _cut_off_states(self) -> Array:
-        """High states that the band's edges leave without decay, and that no real jump fills.
+        """High states that the band's edges leave without a way down, and no real jump fills.
 
-        The Lamb shift still touches them, and would fill them given all eternity.
+        Coherences still touch them, and would fill them given all eternity.
         """
         generator, space = self.generator, self.generator.space
-        stuck: Array = generator.decay < _STUCK * self._fastest
-        if space.size == space.state_count or not stuck.any():
-            return np.zeros(space.state_count, bool)
-        stuck &= space.cost > space.cost.min() + space.landscape.longest_fall
-        if stuck.any():
-            rates = DirectSolver(generator.among_populations(), reflect=self._reflect)
-            stuck &= np.abs(rates.steady_state()) < _STUCK
-        return stuck
+        landscape, nothing = space.landscape, np.zeros(space.state_count, bool)
+        high = space.cost > space.cost.min() + landscape.longest_fall
+        if space.size == space.state_count or not high.any():
+            return nothing
+        # The lowest state of such a set has no jump that lowers the cost.
+        entering, leaving = generator.flux[:, :, space.diagonal].sum(axis=1)
+        power = generator.energy_flux[:, space.diagonal].sum(axis=0)
+        descent = (landscape.mu * (entering - leaving) - power) / landscape.longest_fall
+        if not (high & (descent < 1e-6 * generator.decay + _STUCK * self._fastest)).any():
+            return nothing
+        rates = generator.among_populations()
+        populations = np.abs(DirectSolver(rates, reflect=self._reflect).steady_state())
+        jumps = rates.matrix() > _STUCK * self._fastest
+        low = np.flatnonzero(~high | (populations >= _STUCK))
+        return np.isinf(dijkstra(jumps, indices=low, unweighted=True, min_only=True))  # type: ignore[no-any-return]
 
     def _slow_pairs(self) -> Array:
         generator, space = self.generator, self.generator.space
@@ -178,9 +186,9 @@ class DirectSolver:
 
     def _solve_unpinned(self, b: Array) -> Array:
         b = b.copy()
-        b[self._pin] = b[self._populations[self._cut_off]] = 0
+        b[self._pin] = b[self._populations[self.cut_off]] = 0
         x = self._elimination.solve(b)
-        x[self._populations[self._cut_off]] = 0
+        x[self._populations[self.cut_off]] = 0
         return x
 
     def _relax(self, x: Array) -> Array:
@@ -194,9 +202,11 @@ class DirectSolver:
         """Of the eigenvectors that the ground level reaches, the one that decays most slowly."""
         x = np.zeros(len(self._chosen))
         x[self._populations] = ground_level(self.generator)
-        tolerance = 1e-6 if self.has_dark_states or not self.exact else 1e-13
+        tolerance = 1e-13 if self.exact else 1e-6
         power = None
-        for step in range(100):
+        # Without a leak one step reaches the limit, and more would only magnify rounding.
+        leaks = self._leak[self._populations[~self.cut_off]].any() and not self.has_dark_states
+        for step in range(100 if leaks else 2):
             # Under a strong leak the iteration crawls. Squaring the inverse then doubles its pace.
             if step >= 40 and len(x) <= 2 * DIRECT_LIMIT:
                 power = self._relax(np.eye(len(x))) if power is None else power @ power
@@ -204,11 +214,9 @@ class DirectSolver:
             previous, x = x, self._relax(x) if power is None else power @ x
             x /= x[self._populations].sum()
             weight, change = np.abs(x[self._populations]), np.abs(x - previous)[self._populations]
-            if self.has_dark_states:
-                weight = weight.max()
             if (change <= tolerance * weight + 1e-200).all():
                 break
-        if not np.abs(x - previous).max() < 10 * tolerance and self.exact:
+        if leaks and self.exact and not np.abs(x - previous).max() < 10 * tolerance:
             raise ConvergenceError(
                 "the truncated generator has no single slowest mode: raise the threshold"
             )
@@ -238,6 +246,9 @@ class BorrowedSolver:
         self._larger, self._space = larger, generator.space
         self._places = generator.space.places_in(larger.generator.space)
         self.has_dark_states = larger.has_dark_states
+        self.cut_off = larger.cut_off[
+            larger.generator.space.row[self._places[self._space.diagonal]]
+        ]
         state = larger.steady_state()[self._places]
         self.weight = float(self._space.trace(state))
         """How much of the larger space's steady state lies in this one."""

@@ -18,7 +18,7 @@ _TAYLOR_ORDER = 18
 
 def propagate(generator: Generator, x: Array, times: Array) -> tuple[Array, Array]:
     """The states at ascending times, a column each, and the trace that has leaked by then."""
-    size = generator.space.size
+    space, size = generator.space, generator.space.size
     require_memory(32.0 * size * len(times), f"σ at {len(times):,} times", "Ask for fewer times.")
     # The leak flows into one more unknown, which is exact where 1 − Tr σ would be noise.
     start = np.append(x, 0.0)
@@ -29,7 +29,7 @@ def propagate(generator: Generator, x: Array, times: Array) -> tuple[Array, Arra
     if size <= DENSE_LIMIT and squaring <= max(stepping, 0.1):
         matrix = np.zeros((size + 1, size + 1))
         matrix[:size, :size], matrix[size, :size] = generator.matrix().toarray(), generator.leak
-        states = _by_squaring(matrix, start, times)
+        states = _by_squaring(matrix, start, times, np.append(space.diagonal[space.row], size))
     elif steps <= _MOST_STEPS:
         states = _by_steps(generator, start, times)
     else:
@@ -40,8 +40,12 @@ def propagate(generator: Generator, x: Array, times: Array) -> tuple[Array, Arra
     return states[:-1], states[-1]
 
 
-def _by_squaring(matrix: Array, start: Array, times: Array) -> Array:
-    """Write each time as whole steps, taken by binary digits, and a rest for a Taylor series."""
+def _by_squaring(matrix: Array, start: Array, times: Array, owner: Array) -> Array:
+    """Write each time as whole steps, taken by binary digits, and a rest for a Taylor series.
+
+    `owner` is the population of each unknown's row.
+    """
+    is_population = owner == np.arange(len(owner))
     step = 1 / (np.abs(matrix).sum(axis=0).max() or 1.0)
     whole, rest = np.divmod(times, step)
     term = states = np.repeat(start[:, None], len(times), axis=1)
@@ -54,6 +58,8 @@ def _by_squaring(matrix: Array, start: Array, times: Array) -> Array:
         states[:, odd > 0] = power @ states[:, odd > 0]
         if whole.any():
             power = power @ power
+            # Each squaring would double the rounding error of the trace.
+            power -= power[:, owner] * (is_population @ power - is_population)
     return states
 
 

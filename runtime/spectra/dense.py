@@ -7,24 +7,26 @@ import numpy as np
 from ermea.runtime.spectra.eigenbasis import Jump, Potentials, Spectrum, Transitions
 from ermea.runtime.spectra.eigenstates import diagonalise
 from ermea.runtime.spectra.fock import FockSpace, Sector
-from ermea.runtime.system import Polynomial
+from ermea.runtime.system import Array, Polynomial
 
 _SPARE_COLUMNS = 16
 
 
 class DenseSpectrum(Spectrum):
     complete = True
-    _noise = 1e-13
+    _noise, _residual = 1e-13, 2e-15
 
-    def __init__(self, hamiltonian: Polynomial, space: FockSpace) -> None:
-        super().__init__(hamiltonian, space)
+    def __init__(self, hamiltonian: Polynomial, space: FockSpace, channels: Array) -> None:
+        super().__init__(hamiltonian, space, channels)
         for sector in self._sectors:
             matrix = self._hamiltonian.dense(space.basis(sector), space.basis(sector))
             self._states[sector] = diagonalise(matrix, space, sector, self._is_symmetric(sector))
         energies = np.concatenate([states.energies for states in self._states.values()])
         self._set_scale(float(abs(energies).max()))
         for sector, states in self._states.items():
-            self._states[sector] = states.levelled(self._level_width, self._offset)
+            self._states[sector] = self._aligned(
+                states.levelled(self._level_width, self._offset), sector
+            )
         self._ground = np.array([self.energies(sector)[0] for sector in space.sectors])
 
     def lowest(self, potentials: Potentials) -> float:
@@ -40,5 +42,5 @@ class DenseSpectrum(Spectrum):
             return Transitions(energies, np.ascontiguousarray(reverse.matrix.conj().T))
         earlier = [self._cache[jump].matrix] if jump in self._cache else []
         new = slice(earlier[0].shape[1] if earlier else 0, columns * 3 // 2 + _SPARE_COLUMNS)
-        matrix = self._overlaps(jump, target, self._image(jump, target, new))
+        matrix = self._overlaps(jump, target, self._image(jump, target, new), new)
         return Transitions(energies, np.hstack([*earlier, matrix]))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.resources import GIB, memory_limit
+from ermea.runtime.spectra.alignment import aligned
 from ermea.runtime.spectra.eigenstates import Eigenstates, read_only
 from ermea.runtime.spectra.fock import FockSpace, Operator, Sector
 from ermea.runtime.system import Array, Polynomial
@@ -18,6 +19,7 @@ from ermea.runtime.system import Array, Polynomial
 Potentials = Sequence[float] | Array
 
 _RESOLUTION = 1e-12
+_ALIGNMENT_NOISE, _MOST_NOISE = 1e-10, 1e-7
 _ENTRY_OVERHEAD = 1000
 
 
@@ -54,7 +56,10 @@ class Spectrum(ABC):
     _noise: float
     """Matrix elements below this fraction of a channel's norm are rounding errors."""
 
-    def __init__(self, hamiltonian: Polynomial, space: FockSpace) -> None:
+    _residual: float
+    """The residual of an eigenvector, relative to the largest energy."""
+
+    def __init__(self, hamiltonian: Polynomial, space: FockSpace, channels: Array) -> None:
         terms = space.terms(hamiltonian)
         if not np.isfinite(hamiltonian.coefficients).all():
             raise ValueError("the Hamiltonian has a coefficient that is NaN or infinite")
@@ -64,6 +69,8 @@ class Spectrum(ABC):
         self._space = space
         self._hamiltonian = Operator(terms)
         self.flip = space.flip(terms)
+        flipped = channels[:, list(self.flip)] if self.flip else channels
+        self._channels = np.unique(np.concatenate((channels, flipped)), axis=0)
         self._sectors = [sector for sector in space.sectors if not self._is_mirror(sector)]
         self._numbers = np.array(space.sectors, float)
         self._states: dict[Sector, Eigenstates] = {}
@@ -189,11 +196,28 @@ class Spectrum(ABC):
         bases = self._space.basis(target), self._space.basis(jump.source)
         return operator.apply(*bases, self._known(jump.source).vectors[:, columns])
 
-    def _overlaps(self, jump: Jump, target: Sector, image: Array) -> Array:
+    def _overlaps(self, jump: Jump, target: Sector, image: Array, columns: slice) -> Array:
         """The known states' share of `image`, with exact zeros where selection rules hold."""
         matrix: Array = self._known(target).vectors.conj().T @ image
-        matrix[abs(matrix) < self._noise * math.hypot(*map(abs, jump.amplitudes))] = 0
+        noise = np.maximum.outer(self._blur(target), self._blur(jump.source)[columns])
+        matrix[abs(matrix) < noise * math.hypot(*map(abs, jump.amplitudes))] = 0
         return matrix
+
+    def _blur(self, sector: Sector) -> Array:
+        """The error of each known eigenvector, which grows as another level comes close."""
+        levels, level, sizes = np.unique(
+            self.energies(sector), return_inverse=True, return_counts=True
+        )
+        steps = np.diff(levels, prepend=-np.inf, append=np.inf)
+        mixing = (
+            self._residual * self._level_width / _RESOLUTION / np.minimum(steps[1:], steps[:-1])
+        )
+        least = np.where(sizes > 1, _ALIGNMENT_NOISE, self._noise)
+        blur: Array = np.clip(mixing, least, _MOST_NOISE)[level]
+        return blur
+
+    def _aligned(self, states: Eigenstates, sector: Sector) -> Eigenstates:
+        return aligned(states, sector, self._space, self._hamiltonian, self._channels)
 
     def _remember(self, jump: Jump, transitions: Transitions) -> Transitions:
         self._forget(jump)

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from ermea.runtime.resources import memory_limit, require_memory
 from ermea.runtime.spectra.eigenbasis import Jump, Potentials, Spectrum, Transitions
 from ermea.runtime.spectra.eigensolver import BLOCK_COPIES, Eigensolver, LowStates, block_width
-from ermea.runtime.spectra.eigenstates import Eigenstates, joined
+from ermea.runtime.spectra.eigenstates import Eigenstates, joined, read_only
 from ermea.runtime.spectra.fock import FockSpace, Sector
 from ermea.runtime.spectra.lanczos import Survey, survey
 from ermea.runtime.spectra.remainder import pseudo_states
@@ -59,18 +59,19 @@ class KrylovSpectrum(Spectrum):
     """With `forced`, it iterates even where dense diagonalisation of a sector would be faster."""
 
     complete = False
-    _noise = 1e-10
+    _noise, _residual = 1e-10, 1e-11
 
     def __init__(
         self,
         hamiltonian: Polynomial,
         space: FockSpace,
+        channels: Array,
         *,
         forced: bool,
         cache: str | PathLike[str] | None,
         progress: bool,
     ) -> None:
-        super().__init__(hamiltonian, space)
+        super().__init__(hamiltonian, space, channels)
         self._forced, self._progress = forced, progress
         terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
         self._disk = SpectrumCache(cache, (space.sizes, terms))
@@ -120,7 +121,7 @@ class KrylovSpectrum(Spectrum):
         columns = groups[-1].stop if groups else 0
         self._reserve(8 * columns * size, f"Summing over the unknown states of the sector {target}")
         image = self._image(jump, target, slice(columns))
-        overlaps = self._overlaps(jump, target, image)
+        overlaps = self._overlaps(jump, target, image, slice(columns))
         if len(known.energies) == size or not columns:
             return Transitions(known.energies, overlaps)
         by_group = [self._remainder(jump, target, image[:, group], group) for group in groups]
@@ -247,7 +248,10 @@ class KrylovSpectrum(Spectrum):
             )
         states = joined(pieces).levelled(self._level_width, self._offset)
         end = self._floor(sector) + self._offset - self.resolution
-        return states.first(int(np.searchsorted(states.energies, end)))
+        states = states.first(int(np.searchsorted(states.energies, end)))
+        known = self._states.get(sector, states.first(0))
+        new = Eigenstates(*(array[..., len(known.energies) :] for array in states))
+        return Eigenstates(*map(read_only, joined([known, self._aligned(new, sector)])))
 
     def _floor(self, sector: Sector) -> float:
         return min(part.states.floor for part in self._parts[sector])

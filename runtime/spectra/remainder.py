@@ -31,7 +31,7 @@ class _Accuracy(NamedTuple):
 
 
 _FINE = _Accuracy(1e-3, 1e-4, (0.012, 0.036, 0.11, 0.33, 1.0))
-_ROUGH = _Accuracy(1e-2, 1e-3, (0.015, 0.06, 0.24))
+_ROUGH = _Accuracy(4e-3, 4e-4, (0.013, 0.045, 0.16, 0.6))
 _NEGLIGIBLE = 1e-7
 _MAX_STEPS = 80
 _LARGE_BLOCK = 50_000
@@ -65,7 +65,7 @@ def pseudo_states(
         return nothing, nothing
     # The rough rule stays clearly behind the fine one, even if the run was cut short.
     fine = len(run.residuals)
-    good = np.array(run.residuals) <= max(_ROUGH.residual, 10 * run.residuals[-1])
+    good = np.array(run.residuals) <= max(_ROUGH.residual, 4 * run.residuals[-1])
     rough = int(good.argmax()) + 1
     if run.residuals[-1] > _FINE.residual**2:
         rough = max(min(rough, fine - 1), 1)

@@ -12,7 +12,7 @@ from ermea.runtime.resources import require_memory
 from ermea.runtime.spectra.dense import DenseSpectrum
 from ermea.runtime.spectra.eigenbasis import Spectrum
 from ermea.runtime.spectra.fock import FockSpace, Sector
-from ermea.runtime.system import Polynomial
+from ermea.runtime.system import Array, Polynomial
 
 __all__ = ["Sector", "Spectrum", "find_spectrum"]
 
@@ -27,11 +27,15 @@ def find_spectrum(
     hamiltonian: Polynomial,
     groups: Sequence[Sequence[int]],
     *,
+    channels: Array | None = None,
     method: str = "auto",
     cache: str | PathLike[str] | None = None,
     progress: bool = False,
 ) -> Spectrum:
-    """The spectrum of a Hamiltonian that conserves the particle number of each group of modes."""
+    """The spectrum of a Hamiltonian that conserves the particle number of each group of modes.
+
+    Degenerate levels get the basis that suits the `channels`, which are rows of amplitudes.
+    """
     if method not in ("auto", "dense", "krylov"):
         raise ValueError(f"method must be 'auto', 'dense' or 'krylov', not {method!r}")
     space = FockSpace(groups)
@@ -48,9 +52,12 @@ def find_spectrum(
     size = numbers * (16 if np.imag(hamiltonian.coefficients).any() else 8)
     size += _SECTOR_OVERHEAD * math.prod(count + 1 for count in space.sizes)
     require_memory(min(size, 10**300), f"The spectrum of {len(space.modes)} modes", advice)
+    channels = np.zeros((0, len(space.modes))) if channels is None else channels
     if dense:
-        return DenseSpectrum(hamiltonian, space)
+        return DenseSpectrum(hamiltonian, space, channels)
     from ermea.runtime.spectra.krylov import KrylovSpectrum  # Small models do without its imports.
 
     forced = method == "krylov"
-    return KrylovSpectrum(hamiltonian, space, forced=forced, cache=cache, progress=progress)
+    return KrylovSpectrum(
+        hamiltonian, space, channels, forced=forced, cache=cache, progress=progress
+    )

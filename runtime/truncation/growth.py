@@ -25,6 +25,9 @@ _AIM = 0.5
 _MINOR_SHARE = 0.2
 _ROUNDING_LEVEL = 1e-7
 _STEP = 1.2
+_QUADRATURE_LIMIT = (
+    "Sums over the states that are not computed limit it: raise rtol, or pass spectrum='dense'."
+)
 
 
 @dataclass
@@ -87,7 +90,7 @@ class Run:
                     or problem.unknowns(counts) > DIRECT_LIMIT
                 ):
                     raise
-                threshold = threshold_above(problem, threshold, sum(counts.values()) + 1)
+                threshold = threshold_above(problem, threshold, 2 * sum(counts.values()))
             else:
                 return threshold
 
@@ -175,7 +178,9 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
         # Past a floor that cannot be lowered, a higher threshold gains little.
         goal = rtol - estimate.floor if estimate.floor < rtol else estimate.floor
         if estimate.truncation <= goal:
-            if run.horizon is not None and estimate.floor > _ROUNDING_LEVEL:
+            if estimate.quadrature > estimate.floor / 2:
+                run.stopped_by = _QUADRATURE_LIMIT
+            elif run.horizon is not None and estimate.floor > _ROUNDING_LEVEL:
                 run.stopped_by = run.horizon.unseen
             return
         if threshold >= problem.virtual_threshold:

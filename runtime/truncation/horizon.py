@@ -49,6 +49,9 @@ class Estimate:
     x: Array
     profile: Profile | None = None
 
+    quadrature: float = 0.0
+    """The quadrature's part of the floor."""
+
     @property
     def error(self) -> float:
         return self.truncation + self.floor
@@ -143,13 +146,14 @@ class Horizon:
         better = x + change
         unseen = self._beyond(better, yardstick, seen, solution)
         floor = float(yardstick.rounding) + solution.error
-        floor += _quadrature_error(solution) + self._dropped_coherences(solution)
+        quadrature = _quadrature_error(solution)
+        floor += quadrature + self._dropped_coherences(solution)
 
         shares = np.abs(better) * yardstick.weights()
         shares[inside] = 0
         shares *= SAFETY * seen / (shares.sum() or 1.0)
         profile = Profile.of(space, shares, SAFETY * unseen, self.limit)
-        return Estimate(SAFETY * (seen + unseen), floor, space, better, profile)
+        return Estimate(SAFETY * (seen + unseen), floor, space, better, profile, quadrature)
 
     def _correction(self, x: Array, residual: Array) -> Array:
         precondition = self.solver.solve_traceless
