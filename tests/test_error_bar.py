@@ -18,12 +18,12 @@ def assert_error_bars_hold(trials):
 
 
 def test_random_models():
-    assert_error_bars_hold([trial(seed) for seed in range(320)])
+    assert_error_bars_hold([trial(seed) for seed in range(80)])
 
 
 @pytest.mark.slow
-def test_a_thousand_random_models():
-    assert_error_bars_hold([trial(seed) for seed in range(320, 1320)])
+def test_over_a_thousand_random_models():
+    assert_error_bars_hold([trial(seed) for seed in range(1320)])
 
 
 def test_tiny_leak_into_a_shelved_level_is_a_large_error():
