@@ -38,6 +38,17 @@ def fastest(work, repeats):
     return min(times), result
 
 
+def in_turns(works, rounds):
+    """The least time of each of several works. Taking turns spreads the machine's noise evenly."""
+    least = dict.fromkeys(works, np.inf)
+    for run in range(rounds):
+        for name, work in works.items():
+            start = time.perf_counter()
+            work(run)
+            least[name] = min(least[name], time.perf_counter() - start)
+    return least
+
+
 def report(workers=0, **values):
     """Print one line for the driver, with the peak memory of this process and its workers."""
     own, child = (

@@ -32,7 +32,7 @@ def workload(variant, optimisations, threshold, window):
         x = np.random.default_rng(0).normal(size=built.space.size)
         return [built.apply(x) for _ in range(APPLICATIONS)][-1]
 
-    return cases.fastest(work, 5)
+    return work
 
 
 def shares():
@@ -42,13 +42,16 @@ def shares():
     settings["plain: all off, element by element"] = Optimisations(**dict.fromkeys(switches, False))
     rows = []
     for variant, size in ((equations.crb, (-102.5, None)), (COARSE, (-98.0, 0.1))):
-        best, expected = workload(variant, everything, *size)
-        rows.append((variant.name, "as generated", f"1 ({1e3 * best:.0f} ms)"))
+        works = {"as generated": workload(variant, everything, *size)}
+        expected = works["as generated"](0)
         for name, optimisations in settings.items():
             if kernel_source(variant, optimisations) != kernel_source(variant):
-                seconds, result = workload(variant, optimisations, *size)
-                np.testing.assert_allclose(result, expected, atol=1e-11)
-                rows.append((variant.name, name, f"{seconds / best:.2f}"))
+                works[name] = workload(variant, optimisations, *size)
+                np.testing.assert_allclose(works[name](0), expected, atol=1e-11)
+        seconds = cases.in_turns(works, 9)
+        best = seconds.pop("as generated")
+        rows.append((variant.name, "as generated", f"1 ({1e3 * best:.0f} ms)"))
+        rows += [(variant.name, name, f"{time / best:.2f}") for name, time in seconds.items()]
     return rows
 
 

@@ -12,6 +12,10 @@ def ours(*arguments):
     return measure("workloads.py", *arguments)
 
 
+def fastest(results):
+    return min(results, key=lambda result: result["seconds"])
+
+
 def peer_works(python):
     return Path(python).exists() and not subprocess.run([python, "-c", "import qmeq"]).returncode
 
@@ -44,15 +48,17 @@ def against_peer(python):
         compared("B. the same from a cold process", ours("cold_start"), benzene, "process"),
     ]
     for equation in ("perlind", "k1"):
-        theirs = peer(*((["double_dot", equation, indexing], 1) for indexing in ("sz", "ssq")))
-        rows.append(
-            compared(f"C. double dot map, {equation}", ours("double_dot", equation), theirs)
-        )
+        # The two sides take turns, so that a busy spell of the machine hits both.
+        mine, theirs = [], []
+        for indexing in ("ssq", "sz", "ssq"):
+            mine.append(ours("double_dot", equation))
+            theirs += peer((["double_dot", equation, indexing], 1))
+        rows.append(compared(f"C. double dot map, {equation}", fastest(mine), theirs))
     print_table("Against QmeQ 1.1", ["work", "ermea", "QmeQ", "ratio"], rows)
 
 
 def alone():
-    full = ours("kept_states", "inf", "inf", 1)
+    full = fastest(ours("kept_states", "inf", "inf", 1) for _ in range(3))
     seconds = ours("users_variants")["seconds"]
     rows = [
         (f"D. benzene, crb, all {full['unknowns']:,} unknowns, with diagonalisation", cost(full)),

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import cases
 import numpy as np
@@ -58,14 +59,11 @@ def double_dot(equation):
     cases.report(seconds=seconds, current=result["current"].sel(lead="L").values.ravel().tolist())
 
 
-def timed_benzene(equation, repeats, params=None, **options):
+def timed_benzene(equation, repeats, **options):
     model = benzene()
     return cases.fastest(
         lambda run: ermea.solve(
-            model,
-            equation,
-            {"V": cases.BIAS + 0.001 * (repeats - 1 - run), **(params or {})},
-            **options,
+            model, equation, {"V": cases.BIAS + 0.001 * (repeats - 1 - run)}, **options
         ),
         repeats,
     )
@@ -114,11 +112,13 @@ def users_variants():
         ),
         "coupled": (Variant("coarse", k1 * sympy.sinc((w1 - w2) * tau / 2)), {"tau": 20.0}),
     }
-    seconds = {
-        name: timed_benzene(equation, 5, params, window=0.1)[0]
-        for name, (equation, params) in variants.items()
-    }
-    cases.report(seconds=seconds)
+    model = benzene()
+
+    def solve(equation, params, run):
+        return ermea.solve(model, equation, {"V": cases.BIAS - 0.001 * run, **params}, window=0.1)
+
+    works = {name: partial(solve, *arguments) for name, arguments in variants.items()}
+    cases.report(seconds=cases.in_turns(works, 7))
 
 
 def molecule(name, folder=None):

@@ -17,7 +17,7 @@ __all__ = ["Bath"]
 
 # Long arrays go through in blocks whose temporaries stay in the processor's cache.
 _BLOCK = 8000
-# From this many frequencies on, it pays to skip zero rates and to tabulate the whole shift.
+# From this many frequencies on, it pays to skip zero rates and to use a table of the shift.
 _MANY = 1000
 
 
@@ -109,11 +109,11 @@ class Bath:
     def _inverse_fermi(self, x: Array) -> Array:
         """1/f for entering and 1/(1 − f) for leaving, at μ + x."""
         value: Array = x * self._slope
-        # Below −40 the exponential is lost next to 1, and its underflow is slow.
-        value.clip(-40.0, 710.0, out=value)
-        np.exp(value, out=value)
-        value += 1
-        return value
+        # Below −40 the exponential is lost next to 1.
+        inverse = np.zeros(value.shape)
+        np.exp(value, out=inverse, where=~(value < -40.0))
+        inverse += 1
+        return inverse
 
     def _width(self, energy: Array) -> Array:
         value = self.band.dos(energy)

@@ -70,8 +70,24 @@ class Locator:
         return index
 
 
+def _octaves(x: Array) -> Array:
+    """±log₂(1 + |x|), straight between whole values: a float's bits, which cost no logarithm."""
+    size = np.abs(x)
+    size += 1
+    octaves: Array = size.view(np.int64) - np.float64(1).view(np.int64)
+    octaves = octaves * 2.0**-52
+    np.copysign(octaves, x, out=octaves)
+    return octaves
+
+
+def _from_octaves(octaves: Array) -> Array:
+    fraction, whole = np.modf(np.abs(octaves))
+    x: Array = np.copysign(np.ldexp(1 + fraction, whole.astype(np.intc)) - 1, octaves)
+    return x
+
+
 class Interpolant:
-    """A quicker way to a function: cubics on a uniform grid in asinh((x − center) / width).
+    """A quicker way to a function: cubics on a grid that widens from `center` in steps of two.
 
     It is NaN where a cubic fails its check, around the points to `avoid`, and beyond `reach`.
     """
@@ -88,16 +104,16 @@ class Interpolant:
         avoid: Array,
     ) -> None:
         self._center, self._width = center, width
-        self._middle = int(self._PIECES * np.arcsinh(reach / width))
+        self._middle = int(self._PIECES * np.log2(1 + reach / width))
         u = np.arange(-4 * self._middle, 4 * self._middle + 1) / (4 * self._PIECES)
-        values = function(center + width * np.sinh(u))
+        values = function(center + width * _from_octaves(u))
         samples = np.lib.stride_tricks.sliding_window_view(values, 5)[::4]
         fit = np.linalg.inv(np.vander([0, 0.25, 0.75, 1], increasing=True)).T
         self._table = samples[:, [0, 1, 3, 4]] @ fit
         # The error of a cubic through these points is largest halfway.
         error = np.abs(self._table @ 0.5 ** np.arange(4) - samples[:, 2])
         good = error <= self._RTOL * np.abs(values[np.isfinite(values)]).max(initial=0)
-        avoided = self._PIECES * np.arcsinh((avoid - center) / width) + self._middle
+        avoided = self._PIECES * _octaves((avoid - center) / width) + self._middle
         good[avoided.astype(int)] = False
         # A piece that holds a singularity may pass by chance, but its neighbours do not.
         self._table[~np.r_[False, good[:-2] & good[1:-1] & good[2:], False]] = np.nan
@@ -105,7 +121,7 @@ class Interpolant:
     def __call__(self, x: Array) -> Array:
         u = x - self._center
         u *= 1 / self._width
-        np.arcsinh(u, out=u)
+        u = _octaves(u)
         u *= self._PIECES
         piece = np.floor(u)
         u -= piece

@@ -9,7 +9,6 @@ from __future__ import annotations
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
@@ -36,6 +35,15 @@ def ground_level(generator: Generator) -> Array:
     lowest = space.cost <= space.cost.min() + space.landscape.spectrum.resolution
     weights = lowest * space.state_copies
     return weights / weights.sum()  # type: ignore[no-any-return]
+
+
+def _leading_to(goals: Array, jumps: Array) -> Array:
+    """Which states some chain of jumps[to, from] takes to a goal."""
+    found, newest = goals.copy(), goals
+    while newest.any():
+        newest = jumps[newest].any(axis=0) & ~found
+        found |= newest
+    return found
 
 
 class DirectSolver:
@@ -80,21 +88,17 @@ class DirectSolver:
         Coherences still touch them, and would fill them given all eternity.
         """
         generator, space = self.generator, self.generator.space
-        landscape, nothing = space.landscape, np.zeros(space.state_count, bool)
-        high = space.cost > space.cost.min() + landscape.longest_fall
+        high = space.cost > space.cost.min() + space.landscape.longest_fall
         if space.size == space.state_count or not high.any():
-            return nothing
-        # The lowest state of such a set has no jump that lowers the cost.
-        entering, leaving = generator.flux[:, :, space.diagonal].sum(axis=1)
-        power = generator.energy_flux[:, space.diagonal].sum(axis=0)
-        descent = (landscape.mu * (entering - leaving) - power) / landscape.longest_fall
-        if not (high & (descent < 1e-6 * generator.decay + _STUCK * self._fastest)).any():
-            return nothing
-        rates = generator.among_populations()
-        populations = np.abs(DirectSolver(rates, reflect=self._reflect).steady_state())
-        jumps = rates.matrix() > _STUCK * self._fastest
-        low = np.flatnonzero(~high | (populations >= _STUCK))
-        return np.isinf(dijkstra(jumps, indices=low, unweighted=True, min_only=True))  # type: ignore[no-any-return]
+            return np.zeros(space.state_count, bool)
+        jumps = np.zeros((space.state_count,) * 2, bool)
+        for piece in generator.pieces(space.diagonal):
+            jumps[piece.rows, piece.columns] |= piece.values > _STUCK * self._fastest
+        stuck = ~_leading_to(~high, jumps)
+        if jumps[stuck][:, ~stuck].any():
+            solver = DirectSolver(generator.among_populations(), reflect=self._reflect)
+            stuck = ~_leading_to(~high | (np.abs(solver.steady_state()) >= _STUCK), jumps)
+        return stuck
 
     def _slow_pairs(self) -> Array:
         generator, space = self.generator, self.generator.space
