@@ -2,8 +2,11 @@
 
 import argparse
 import subprocess
+import sys
+from itertools import product
 from pathlib import Path
 
+import cases
 import numpy as np
 from driver import cost, measure, print_machine, print_table
 
@@ -79,13 +82,32 @@ def scaling():
     ]
     rows = [(f"{r['states']:,}", f"{r['unknowns']:,}", cost(r)) for r in results]
     print_table("Cost against the kept states", ["states", "unknowns", "a new bias"], rows)
+
+
+def against_full_solve():
     rows = []
-    for window, full in (("0.1", ours("kept_states", "inf", 0.1, 3)), ("inf", results[-1])):
-        converged = ours("converged", window)
+    for bias, window in product((2.0, cases.BIAS), ("0.1", "inf")):
+        converged, full = (
+            ours("converged", window, bias),
+            ours("kept_states", "inf", window, 3, bias),
+        )
         deviation = abs(converged["current"][0] / full["current"][0] - 1)
         sizes = (f"{r['unknowns']:,} unknowns, {r['seconds']:.2f} s" for r in (converged, full))
-        rows.append((window, *sizes, f"{deviation:.0e}"))
-    print_table("ERMEA against the full solve", ["window", "ERMEA", "full", "deviation"], rows)
+        rows.append((bias, window, *sizes, f"{deviation:.0e}"))
+    header = ["bias", "window", "ERMEA", "full", "deviation"]
+    print_table("ERMEA against the full solve", header, rows)
+
+
+def commands():
+    def seconds(arguments):
+        command = [Path(sys.executable).with_name("ermea"), *arguments.split()]
+        return cases.fastest(lambda _: subprocess.run(command, check=True, capture_output=True), 3)[
+            0
+        ]
+
+    lines = ("--help", "check crb", "generate --check")
+    rows = [(f"`ermea {arguments}`", f"{seconds(arguments):.2f} s") for arguments in lines]
+    print_table("Commands", ["command", "process"], rows)
 
 
 def kernel():
@@ -104,4 +126,6 @@ if __name__ == "__main__":
     against_peer(parser.parse_args().peer or "none")
     alone()
     scaling()
+    against_full_solve()
     kernel()
+    commands()

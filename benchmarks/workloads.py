@@ -59,13 +59,11 @@ def double_dot(equation):
     cases.report(seconds=seconds, current=result["current"].sel(lead="L").values.ravel().tolist())
 
 
-def timed_benzene(equation, repeats, **options):
+def timed_benzene(bias, repeats, **options):
     model = benzene()
+    biases = float(bias) + 0.001 * np.arange(repeats)[::-1]
     return cases.fastest(
-        lambda run: ermea.solve(
-            model, equation, {"V": cases.BIAS + 0.001 * (repeats - 1 - run)}, **options
-        ),
-        repeats,
+        lambda run: ermea.solve(model, "crb", {"V": biases[run]}, **options), repeats
     )
 
 
@@ -78,15 +76,15 @@ def report_state(seconds, state):
     )
 
 
-def kept_states(threshold, window, repeats):
+def kept_states(threshold, window, repeats, bias=cases.BIAS):
     """With one repeat, the time includes the diagonalisation."""
     report_state(
-        *timed_benzene("crb", int(repeats), threshold=float(threshold), window=float(window))
+        *timed_benzene(bias, int(repeats), threshold=float(threshold), window=float(window))
     )
 
 
-def converged(window):
-    report_state(*timed_benzene("crb", 3, window=float(window)))
+def converged(window, bias):
+    report_state(*timed_benzene(bias, 3, window=float(window)))
 
 
 def demo_curves(jobs):
