@@ -132,7 +132,7 @@ def test_a_batch_equals_its_points(band, rows):
         batch = getattr(Bath(band, mu, beta, True), method)(w)
         for p in range(12):
             single = getattr(Bath(band, mu[p], beta[p], True), method)(w[..., p])
-            np.testing.assert_allclose(batch[..., p], single, rtol=0, atol=5e-12)
+            np.testing.assert_allclose(batch[..., p], single, rtol=0, atol=2e-13)
 
 
 @pytest.mark.parametrize("entering", [False, True])
@@ -196,4 +196,4 @@ def test_long_arrays_give_what_short_ones_give(seed):
     w = rng.choice(np.r_[special, -special], (8, 999))
     w += rng.normal(size=w.shape) * rng.choice([0, 1e-8, 1e-3, 0.1, 1, 10, 1e3], w.shape)
     np.testing.assert_array_equal(bath.rate(w.T).T, [bath.rate(row) for row in w])
-    np.testing.assert_allclose(bath.shift(w.T).T, [bath.shift(x) for x in w], rtol=0, atol=5e-12)
+    np.testing.assert_allclose(bath.shift(w.T).T, [bath.shift(x) for x in w], rtol=0, atol=2e-13)

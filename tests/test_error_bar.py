@@ -26,6 +26,11 @@ def test_over_a_thousand_random_models():
     assert_error_bars_hold([trial(seed) for seed in range(1320)])
 
 
+def test_blockade_currents_that_rest_on_differences_of_lamb_shifts():
+    for case in map(trial, (913, 953, 1129)):
+        assert case.error <= case.estimate, case
+
+
 def test_tiny_leak_into_a_shelved_level_is_a_large_error():
     model = model_of(CASES["shelved_level"]["model"])
     truncated, full = ermea.solve(model, "davies", threshold=2.0), ermea.solve(model, "davies")

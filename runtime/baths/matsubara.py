@@ -29,9 +29,9 @@ _EXACT_TERMS = 16
 _STENCIL = 8
 _STEP = 0.27
 
-# (least evaluations a table, pieces of a unit of u, terms a piece). Each is good to 1e-12:
+# (least evaluations a table, pieces of a unit of u, terms a piece). Each is good to 1e-14:
 # finer pieces take longer to set up, and less time to evaluate.
-_RESOLUTIONS = ((3000, 256, 4), (60, 8, 8), (0, 1, 16))
+_RESOLUTIONS = ((3000, 64, 6), (60, 8, 10), (0, 1, 16))
 
 # In units of the band's width: the coldest and hottest table, and the farthest energy.
 _COLDEST = 1e-30

@@ -87,13 +87,14 @@ def _from_octaves(octaves: Array) -> Array:
 
 
 class Interpolant:
-    """A quicker way to a function: cubics on a grid that widens from `center` in steps of two.
+    """A quicker way to a function: quintics on a grid that widens from `center` in steps of two.
 
-    It is NaN where a cubic fails its check, around the points to `avoid`, and beyond `reach`.
+    It is NaN where a piece fails its check, around the points to `avoid`, and beyond `reach`.
+    It is good nearly to rounding, since some equations subtract its values at close points.
     """
 
-    _PIECES = 256
-    _RTOL = 2e-12
+    _PIECES = 128
+    _RTOL = 3e-14
 
     def __init__(
         self,
@@ -105,13 +106,15 @@ class Interpolant:
     ) -> None:
         self._center, self._width = center, width
         self._middle = int(self._PIECES * np.log2(1 + reach / width))
-        u = np.arange(-4 * self._middle, 4 * self._middle + 1) / (4 * self._PIECES)
+        u = np.arange(-6 * self._middle, 6 * self._middle + 1) / (6 * self._PIECES)
         values = function(center + width * _from_octaves(u))
-        samples = np.lib.stride_tricks.sliding_window_view(values, 5)[::4]
-        fit = np.linalg.inv(np.vander([0, 0.25, 0.75, 1], increasing=True)).T
-        self._table = samples[:, [0, 1, 3, 4]] @ fit
-        # The error of a cubic through these points is largest halfway.
-        error = np.abs(self._table @ 0.5 ** np.arange(4) - samples[:, 2])
+        samples = np.lib.stride_tricks.sliding_window_view(values, 7)[::6]
+        nodes = np.array([0, 1, 2, 4, 5, 6])
+        fit = np.linalg.inv(np.vander(nodes / 6, increasing=True)).T
+        # The fit has large entries, so only the small change over a piece goes through it.
+        self._table = (samples[:, nodes] - samples[:, :1]) @ fit
+        self._table[:, 0] = samples[:, 0]
+        error = np.abs(self._table @ 0.5 ** np.arange(6) - samples[:, 3])
         good = error <= self._RTOL * np.abs(values[np.isfinite(values)]).max(initial=0)
         avoided = self._PIECES * _octaves((avoid - center) / width) + self._middle
         good[avoided.astype(int)] = False
