@@ -76,6 +76,12 @@ def limit(
         else:
             result = np.asarray(formula(*whole.frequencies, *whole.values, *fixed))
             doubtful = ~np.isfinite(result)
+        if rates and not frequencies and not any(map(np.ndim, fixed)):
+            # Outside the band every rate is 0, and one limit serves all those points.
+            silent = reduce(np.logical_and, (x == 0 for x in rates), doubtful)
+            if silent.any():
+                at_zero = problem(lambda _: np.zeros((1, 1, 1))).extrapolate()
+                result, doubtful = np.where(silent, at_zero, result), doubtful & ~silent
         if not doubtful.any():
             return result
         # Channels and parameter points stay together, since the bath broadcasts against them.
