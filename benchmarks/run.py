@@ -87,10 +87,8 @@ def scaling():
 def against_full_solve():
     rows = []
     for bias, window in product((2.0, cases.BIAS), ("0.1", "inf")):
-        converged, full = (
-            ours("converged", window, bias),
-            ours("kept_states", "inf", window, 3, bias),
-        )
+        converged = ours("converged", window, bias)
+        full = ours("kept_states", "inf", window, 3, bias)
         deviation = abs(converged["current"][0] / full["current"][0] - 1)
         sizes = (f"{r['unknowns']:,} unknowns, {r['seconds']:.2f} s" for r in (converged, full))
         rows.append((bias, window, *sizes, f"{deviation:.0e}"))
@@ -98,15 +96,15 @@ def against_full_solve():
     print_table("ERMEA against the full solve", header, rows)
 
 
-def commands():
-    def seconds(arguments):
-        command = [Path(sys.executable).with_name("ermea"), *arguments.split()]
-        return cases.fastest(lambda _: subprocess.run(command, check=True, capture_output=True), 3)[
-            0
-        ]
+def command_seconds(arguments):
+    command = [Path(sys.executable).with_name("ermea"), *arguments.split()]
+    seconds, _ = cases.fastest(lambda _: subprocess.check_output(command), 3)
+    return seconds
 
+
+def commands():
     lines = ("--help", "check crb", "generate --check")
-    rows = [(f"`ermea {arguments}`", f"{seconds(arguments):.2f} s") for arguments in lines]
+    rows = [(f"`ermea {arguments}`", f"{command_seconds(arguments):.2f} s") for arguments in lines]
     print_table("Commands", ["command", "process"], rows)
 
 
