@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 import sympy
-from sympy.core.function import AppliedUndef
 
+from ermea.evaluation import evaluator, parameter_names, plain_number
 from ermea.runtime.bands import Band
 from ermea.runtime.compiled import (
     MODEL_FORMAT,
@@ -130,10 +130,10 @@ class Model:
         for creators, annihilators in terms:
             for label in {*creators, *annihilators}.difference(labels):
                 raise ValueError(f"the model has no mode {_mode_text(label)}")
-        for name in _names(terms.values()):
+        for name in parameter_names(terms.values()):
             if name not in params:
                 raise ValueError(f"the operator's parameter {name!r} has no value")
-        values = np.array(_evaluator(list(terms.values()))(params), complex)
+        values = np.array(evaluator(list(terms.values()))(params), complex)
         return Polynomial(_indexed(terms, labels), real_if_possible(values))
 
     def describe(self) -> dict[str, Any]:
@@ -189,10 +189,10 @@ def _compile(model: Model) -> CompiledModel:
         labels=labels,
         groups=tuple(tuple(map(labels.index, group)) for group in groups),
         terms=_indexed(hamiltonian.terms, labels),
-        parameters=_names(everything),
-        coupling_parameters=_names(couplings),
+        parameters=parameter_names(everything),
+        coupling_parameters=parameter_names(couplings),
         assumptions=assumptions(x for value in everything for x in value.free_symbols),
-        coefficients=_evaluator(list(hamiltonian.terms.values())),
+        coefficients=evaluator(list(hamiltonian.terms.values())),
         leads=lambda params: [function(params) for function in lead_functions],
     )
 
@@ -201,12 +201,12 @@ def _lead_function(
     lead: Lead, labels: Sequence[Label]
 ) -> Callable[[Mapping[str, Any]], CompiledLead]:
     channels = [
-        (list(map(labels.index, channel)), _evaluator(list(channel.values())))
+        (list(map(labels.index, channel)), evaluator(list(channel.values())))
         for channel in lead.amplitudes
     ]
     fields = _symbolic_fields(lead.band)
-    field_values = _evaluator(list(fields.values()))
-    thermodynamics = _evaluator([lead.mu, lead.beta])
+    field_values = evaluator(list(fields.values()))
+    thermodynamics = evaluator([lead.mu, lead.beta])
 
     def at(params: Mapping[str, Any]) -> CompiledLead:
         band: Any = lead.band
@@ -216,34 +216,6 @@ def _lead_function(
         return CompiledLead(lead.name, amplitudes, band, *thermodynamics(params))
 
     return at
-
-
-def _evaluator(expressions: Sequence[Any]) -> Callable[[Mapping[str, Any]], list[Any]]:
-    """A function from parameter values, by name, to the values of the expressions."""
-    varying = [index for index, value in enumerate(expressions) if value.free_symbols]
-    constants = [None if value.free_symbols else _number(value) for value in expressions]
-    if not varying:
-        return lambda params: constants
-    formulas = sympy.Tuple(*(expressions[index] for index in varying))
-    for call in formulas.atoms(AppliedUndef):
-        raise ValueError(f"{call} is an undefined function, so it has no numerical value")
-    names = _names(formulas)
-    # Stand-ins keep users' names out of the source text; 17 digits keep every bit of a float.
-    arguments = {name: sympy.Symbol(f"argument{k}") for k, name in enumerate(names)}
-    replacements = {symbol: arguments[symbol.name] for symbol in formulas.free_symbols}
-    replacements |= {number: sympy.Float(number, 17) for number in formulas.atoms(sympy.Float)}
-    modules = ["scipy", "numpy"] if formulas.atoms(sympy.Function) else ["numpy"]
-    function = sympy.lambdify(
-        list(arguments.values()), list(formulas.xreplace(replacements)), modules, docstring_limit=0
-    )
-
-    def evaluate(params: Mapping[str, Any]) -> list[Any]:
-        values: list[Any] = list(constants)
-        for index, value in zip(varying, function(*(params[name] for name in names)), strict=True):
-            values[index] = value
-        return values
-
-    return evaluate
 
 
 def _indexed(terms: Iterable[Any], labels: Sequence[Label]) -> tuple[Term, ...]:
@@ -258,20 +230,9 @@ def _mode_text(label: Label) -> str:
     return f"c({', '.join(map(repr, label))})"
 
 
-def _names(expressions: Iterable[Any]) -> tuple[str, ...]:
-    return tuple(sorted({symbol.name for value in expressions for symbol in value.free_symbols}))
-
-
-def _number(value: Any) -> complex | float:
-    if value.is_Number:
-        return float(value)
-    number = complex(value)
-    return number if number.imag else number.real
-
-
 def _text(value: Any) -> str:
     if not value.free_symbols:
-        return repr(_number(value))
+        return repr(plain_number(value))
     exact = {number: sympy.Float(number, 17) for number in value.atoms(sympy.Float)}
     return str(value.xreplace(exact))
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ermea.runtime.assumptions import check_assumptions
 from ermea.runtime.bands import Band
 from ermea.runtime.system import Array, Label, Polynomial, Reservoir, System, Term, real_if_possible
 
@@ -138,22 +139,6 @@ def check_names(given: Iterable[str], needed: Sequence[str]) -> None:
             raise ValueError(f"unknown parameter {name!r} (the parameters are: {known}){hint}")
     if missing := [name for name in needed if name not in given]:
         raise ValueError(f"missing parameter {', '.join(map(repr, missing))}: give it in `params`")
-
-
-def check_assumptions(values: Mapping[str, Any], assumptions: Iterable[tuple[str, str]]) -> None:
-    """sympy simplifies by them, so a value against them would give a wrong result in silence."""
-    for name, assumption in assumptions:
-        value = np.asarray(values[name])
-        holds = {
-            "real": value.imag == 0,
-            "nonnegative": value.real >= 0,
-            "nonpositive": value.real <= 0,
-            "integer": value == np.round(value),
-        }[assumption]
-        if not holds.all():
-            raise ValueError(
-                f"the symbol {name!r} is declared {assumption}, but its value is {value[~holds][0]}"
-            )
 
 
 def parameter_value(name: str, value: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ermea.runtime.analysis.derivative import conductance
 from ermea.runtime.analysis.observables import (
     channel_currents,
     expectation,
@@ -14,7 +15,7 @@ from ermea.runtime.analysis.observables import (
     state_measures,
 )
 from ermea.runtime.analysis.quality import Quality
-from ermea.runtime.analysis.response import converged, derivative, noise
+from ermea.runtime.analysis.response import converged, noise
 from ermea.runtime.analysis.superoperator import Superoperator
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import NO_COHERENCES, Space
@@ -85,8 +86,7 @@ class SteadyState:
 
     def conductance(self, parameter: str = "V") -> dict[str, float]:
         """The derivative of each lead's current by a parameter."""
-        name = getattr(parameter, "name", parameter)
-        return self._by_name(converged(self._run, derivative(name), "conductance"))
+        return self._by_name(conductance(self._run, parameter))
 
     @cached_property
     def noise(self) -> dict[str, float]:

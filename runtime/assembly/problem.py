@@ -13,7 +13,8 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.landscape import Counts, Landscape
 from ermea.runtime.assembly.links import Links
 from ermea.runtime.assembly.space import Space, count_unknowns
-from ermea.runtime.compiled import check_assumptions, check_names, parameter_value
+from ermea.runtime.assumptions import check_assumptions
+from ermea.runtime.compiled import check_names, parameter_value
 from ermea.runtime.kernel import KERNEL_FORMAT, Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.resources import require_memory, threads_if
