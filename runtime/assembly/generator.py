@@ -44,6 +44,7 @@ class Generator:
     """K(𝓔), acting on packed vectors. It loses the trace that jumps out of the space.
 
     `larger` is the same generator on more states, whose sums over target states are reused.
+    With `coherent`, links and drift have their Lamb shift even if the space has no coherences.
     """
 
     def __init__(
@@ -54,11 +55,12 @@ class Generator:
         *,
         rough: bool = False,
         larger: Generator | None = None,
+        coherent: bool = False,
     ) -> None:
         self.links, self.kernel, self.space = links, links.kernel, space
         self.batch, self.virtual_threshold = space.landscape.batch, virtual_threshold
         self._rough, self._larger = rough, larger
-        coherent = space.size > space.state_count
+        coherent |= space.size > space.state_count
         self.routes = [
             self._route(block, link, virtual_threshold)
             for sector, block in space.blocks.items()

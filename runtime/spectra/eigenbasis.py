@@ -122,11 +122,19 @@ class Spectrum(ABC):
 
     def matrix(self, polynomial: Polynomial, sector: Sector, count: int) -> Array:
         """Any operator among the first `count` states of a sector."""
-        terms = self._space.terms(polynomial)
-        operator = Operator({key: terms[key] for key in terms if self._space.conserves(*key)})
-        basis, vectors = self._space.basis(sector), self._vectors(sector, count)
-        matrix: Array = vectors.conj().T @ operator.apply(basis, basis, vectors)
+        vectors = self.vectors(sector, count)
+        matrix: Array = vectors.conj().T @ self.act(polynomial, sector, sector, vectors)
         return matrix
+
+    def act(self, polynomial: Polynomial, target: Sector, source: Sector, vectors: Array) -> Array:
+        """The part in `target` of what any operator makes of columns on the `basis` of `source`."""
+        space, step = self._space, tuple(t - s for t, s in zip(target, source, strict=True))
+        terms = space.terms(polynomial)
+        operator = Operator({key: terms[key] for key in terms if space.step(*key) == step})
+        after, before = (space.in_mode_order(sector)[1][:, None] for sector in (target, source))
+        image: Array = operator.apply(space.basis(target), space.basis(source), before * vectors)
+        image *= after
+        return image
 
     def flip_matrix(self, sector: Sector, count: int) -> Array:
         """The flip among the first states of a sector (k, k). It is diagonal, with entries ±1."""

@@ -144,6 +144,10 @@ class FockSpace:
         """Whether a term leaves every group's particle number as it is."""
         return all((made & m).bit_count() == (gone & m).bit_count() for m in self._masks)
 
+    def step(self, made: int, gone: int) -> Sector:
+        """What a term adds to each group's particle number."""
+        return tuple((made & m).bit_count() - (gone & m).bit_count() for m in self._masks)
+
     def ladder(self, amplitudes: Array, entering: bool) -> Operator:
         """Σ_m amplitudes[m] c_m, or its adjoint."""
         values = {1 << self._bit[m]: value for m, value in enumerate(amplitudes.tolist()) if value}
