@@ -24,6 +24,8 @@ def to_qutip(state: SteadyState) -> QutipExport:
     A Liouvillian acts on all n² elements. Those that ermea does not keep, between sectors or
     clusters, are made to decay, so that `qutip.steadystate` finds them zero.
     """
+    if not isinstance(state, SteadyState):
+        raise TypeError(f"to_qutip takes what `ermea.solve` returns, not {type(state).__name__}")
     try:
         import qutip
     except ImportError:

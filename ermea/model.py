@@ -14,6 +14,7 @@ import numpy as np
 import sympy
 
 from ermea.evaluation import evaluator, parameter_names, plain_number
+from ermea.operators import indexed
 from ermea.runtime.bands import Band
 from ermea.runtime.compiled import (
     MODEL_FORMAT,
@@ -22,8 +23,9 @@ from ermea.runtime.compiled import (
     check_thermodynamics,
 )
 from ermea.runtime.errors import ErmeaWarning, warn
-from ermea.runtime.system import Label, Polynomial, System, Term, real_if_possible
-from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups, normal_order
+from ermea.runtime.operators import mode_text
+from ermea.runtime.system import Label, System
+from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups
 from ermea.symbolic.scalars import assumptions
 
 
@@ -98,7 +100,7 @@ class Model:
         self._compiled = _compile(self)
         strays = [label for label in self._compiled.labels if label not in self._hamiltonian.modes]
         if strays and self._hamiltonian.modes:
-            text = f"a channel holds {_mode_text(strays[0])}, but the Hamiltonian does not"
+            text = f"a channel holds {mode_text(strays[0])}, but the Hamiltonian does not"
             warn([ErmeaWarning(f"{text}, so that mode is a free level at energy 0. Is it a typo?")])
 
     @property
@@ -119,22 +121,14 @@ class Model:
         """Those of the parameters that channels and bands depend on."""
         return self._compiled.coupling_parameters
 
+    @property
+    def compiled(self) -> CompiledModel:
+        """What its generated module would define."""
+        return self._compiled
+
     def bind(self, params: Mapping[str, Any]) -> System:
         """The model with numbers in place of its parameters."""
         return self._compiled.bind(params)
-
-    def bind_operator(self, operator: Any, params: Mapping[str, Any]) -> Polynomial:
-        """Any polynomial in `c` and `n` in numbers, on the modes of this model."""
-        labels = self._compiled.labels
-        terms = operator.terms if isinstance(operator, Hamiltonian) else normal_order(operator)
-        for creators, annihilators in terms:
-            for label in {*creators, *annihilators}.difference(labels):
-                raise ValueError(f"the model has no mode {_mode_text(label)}")
-        for name in parameter_names(terms.values()):
-            if name not in params:
-                raise ValueError(f"the operator's parameter {name!r} has no value")
-        values = np.array(evaluator(list(terms.values()))(params), complex)
-        return Polynomial(_indexed(terms, labels), real_if_possible(values))
 
     def describe(self) -> dict[str, Any]:
         """The whole model as plain data that JSON can hold."""
@@ -188,7 +182,7 @@ def _compile(model: Model) -> CompiledModel:
         source_hash=hashlib.sha256(json.dumps(model.describe()).encode()).hexdigest(),
         labels=labels,
         groups=tuple(tuple(map(labels.index, group)) for group in groups),
-        terms=_indexed(hamiltonian.terms, labels),
+        terms=indexed(hamiltonian.terms, labels),
         parameters=parameter_names(everything),
         coupling_parameters=parameter_names(couplings),
         assumptions=assumptions(x for value in everything for x in value.free_symbols),
@@ -216,18 +210,6 @@ def _lead_function(
         return CompiledLead(lead.name, amplitudes, band, *thermodynamics(params))
 
     return at
-
-
-def _indexed(terms: Iterable[Any], labels: Sequence[Label]) -> tuple[Term, ...]:
-    mode = {label: index for index, label in enumerate(labels)}
-    return tuple(
-        (tuple(mode[label] for label in creators), tuple(mode[label] for label in annihilators))
-        for creators, annihilators in terms
-    )
-
-
-def _mode_text(label: Label) -> str:
-    return f"c({', '.join(map(repr, label))})"
 
 
 def _text(value: Any) -> str:

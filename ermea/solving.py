@@ -2,32 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from importlib import import_module
 from pkgutil import iter_modules
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ermea import generated
-from ermea.runtime import solver
+from ermea.runtime import operators, solver
+from ermea.runtime.compiled import model_of
+from ermea.runtime.errors import ErmeaWarning, warn
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Bindable
+from ermea.runtime.system import Bindable, Label, Polynomial
 
 if TYPE_CHECKING:
     from ermea.runtime.dynamics import Evolution
 
 
+def _read_operator(
+    operator: object, labels: Sequence[Label], params: Mapping[str, complex]
+) -> Polynomial:
+    from ermea.operators import read_operator  # Not above, since it loads sympy.
+
+    return read_operator(operator, labels, params)
+
+
+operators.set_reader(_read_operator)
+
+
 def solve(
-    model: Bindable, equation: Any, params: Mapping[Any, Any] | None = None, **options: Any
+    model: Bindable | ModuleType,
+    equation: Any,
+    params: Mapping[Any, Any] | None = None,
+    **options: Any,
 ) -> SteadyState:
     """The steady state of `model` under `equation`.
 
     Args:
-        model: An `ermea.Model`, or the `MODEL` of a generated module.
+        model: An `ermea.Model`, a generated module, or its `MODEL`.
         equation: "k0", "k1", "k2", "crb", "perlind", "davies", a `Variant`, or a generated module.
         params: A number for each parameter of the model and of the equation.
         window: The partial-secular gap ΔE. By default every coherence is kept.
@@ -41,11 +58,11 @@ def solve(
         cache: A folder that keeps the spectra of large models.
         progress: Show a progress bar while a large spectrum is found.
     """
-    return solver.solve(kernel_of(equation), model, params, **options)
+    return solver.solve(kernel_of(equation), model_of(model), params, **options)
 
 
 def evolve(
-    model: Bindable,
+    model: Bindable | ModuleType,
     equation: Any,
     times: Any,
     params: Mapping[Any, Any] | None = None,
@@ -59,8 +76,8 @@ def evolve(
     Args:
         times: Ascending times, in units of ħ over the energy unit.
         initial: "ground"; "thermal", at the leads' β and μ̄; an `ermea.Thermal`; a steady state,
-            which makes a quench to `params`; a polynomial in creators, which acts on the vacuum;
-            or σ by sector in the eigenbasis, like `state.sigma`.
+            of any model on the same modes, for a quench; a polynomial in creators, which acts on
+            the vacuum; or σ by sector in the eigenbasis, like `state.sigma`.
         trace_tolerance: Raise the threshold until less trace than this is lost over the run.
         options: As for `solve`, but for `rtol` and `delta`.
     """
@@ -76,9 +93,24 @@ def evolve(
         raise ValueError("times must be finite numbers that ascend from 0 or later")
     settings = Options.from_keywords(**options)
     problem = solver.single_point(kernel_of(equation), model, params, settings)
-    if not isinstance(initial, str | Mapping | SteadyState | dynamics.Thermal):
-        initial = problem.bind_operator(initial)
-    return dynamics.evolve(problem, times, initial, trace_tolerance)
+    run = dynamics.evolve(problem, times, initial, float(trace_tolerance))
+    if run._coherences.steps and _compiles_without_nu(equation):
+        text = (
+            f"{problem.kernel.name!r} is compiled for coherences whose clusters have equal "
+            "energies: on the initial state's other coherences it takes nu, or its mean, as 0"
+        )
+        warn([ErmeaWarning(text)])
+    return run
+
+
+def _compiles_without_nu(equation: object) -> bool:
+    """Whether a variant depends on σ's frequency in a way that its kernel leaves out."""
+    form = getattr(equation, "normal_form", None)
+    if form is None:
+        return False
+    from ermea.symbolic import cluster_mean, nu
+
+    return any(x.has(nu if form.is_secular else cluster_mean(nu)) for x in form)
 
 
 def kernel_of(equation: Any) -> Kernel:

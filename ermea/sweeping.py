@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import builtins
-import inspect
-import json
-import linecache
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -18,18 +15,20 @@ import xarray
 from tqdm import tqdm
 
 from ermea.runtime import errors
+from ermea.runtime.compiled import CompiledModel, model_of, named
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
-from ermea.runtime.solver import check_parameters, named
+from ermea.runtime.solver import check_parameters
 from ermea.runtime.system import Array
 from ermea.solving import kernel_of
 from ermea.sweeps.chunks import solve_chunks
 from ermea.sweeps.executors import Cluster, Executor, InProcess, LocalProcesses
 from ermea.sweeps.files import load, write_csv
 from ermea.sweeps.output import Output
-from ermea.sweeps.plan import Grid, Plan, make_plan
+from ermea.sweeps.plan import Grid, make_plan
+from ermea.sweeps.roles import Roles, find_roles
 from ermea.sweeps.table import Table
-from ermea.sweeps.worker import Job
+from ermea.sweeps.worker import Job, module_source
 
 __all__ = ["load", "sweep", "write_csv"]
 
@@ -59,8 +58,8 @@ def sweep(
     energy_unit: "eV", "meV", "ueV" or "hartree". Adds the variable `current_amperes`.
     options: those of `solve`.
     """
-    _check_arguments(model, jobs, client)
-    params = named(params)
+    model, params = model_of(model), named(params)
+    _check_arguments(jobs, client)
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     in_process = jobs == 1 and client is None
@@ -68,7 +67,9 @@ def sweep(
     job = Job(kernel_of(equation), model, settings)
     check_parameters(job.kernel, model, params)
     source = _source(equation, job.kernel)
-    plan = make_plan(model, job.kernel, source, Grid(params), settings, energy_unit)
+    grid = Grid(params)
+    roles = find_roles(model.compiled, grid)
+    plan = make_plan(model, roles, job.kernel, source, grid, settings, energy_unit)
     table = Table(plan)
 
     with ExitStack() as stack:
@@ -78,7 +79,7 @@ def sweep(
             if file:
                 table = stack.enter_context(file).start(table)
             executor = stack.enter_context(closing(_executor(job, source, jobs, client)))
-            _fill(table, _order(model, plan), executor, file, progress=progress)
+            _fill(table, _order(model.compiled, roles, grid), executor, file, progress=progress)
             if all(table.failure):
                 if file:
                     file.discard()
@@ -90,9 +91,7 @@ def sweep(
     return dataset
 
 
-def _check_arguments(model: Any, jobs: Any, client: Any) -> None:
-    if not hasattr(model, "bind"):
-        raise TypeError(f"model must be an ermea.Model or a generated MODEL, not {model!r}")
+def _check_arguments(jobs: Any, client: Any) -> None:
     if isinstance(jobs, bool) or not isinstance(jobs, Integral):
         raise TypeError(f"jobs must be a whole number, not {jobs!r}")
     if int(jobs) < 1:
@@ -108,7 +107,7 @@ def _source(equation: Any, kernel: Kernel) -> str | None:
     if kernel.filters.__module__ == f"ermea.generated.{kernel.name}":
         return None
     if kernel is getattr(equation, "KERNEL", equation):
-        return "".join(linecache.getlines(inspect.getfile(kernel.filters)))
+        return module_source(kernel.filters)
     from ermea.codegen import variant_source  # Not above, since it loads sympy.
 
     return variant_source(equation)
@@ -120,14 +119,11 @@ def _executor(job: Job, source: str | None, jobs: int, client: Any) -> Executor:
     return InProcess(job) if jobs == 1 else LocalProcesses(job.pack(source), jobs)
 
 
-def _order(model: Any, plan: Plan) -> Array:
+def _order(model: CompiledModel, roles: Roles, grid: Grid) -> Array:
     """A new coupling ends a batch, and a new Hamiltonian needs a new spectrum."""
-    if not hasattr(model, "hamiltonian"):
-        return plan.grid.order(model.coupling_parameters)
-    slowest = [*model.coupling_parameters, *map(str, model.hamiltonian.parameters)]
     # The highest bias needs the most eigenstates, which cost less at once than in many steps.
-    large = len(model.hamiltonian.modes) >= _LARGE_MODES
-    return plan.grid.order(slowest, json.loads(plan.attributes["bias_parameters"]) if large else ())
+    falling = roles.biases if len(model.labels) >= _LARGE_MODES else ()
+    return grid.order([*model.coupling_parameters, *roles.hamiltonian], falling)
 
 
 def _fill(

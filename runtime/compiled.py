@@ -13,7 +13,17 @@ import numpy as np
 
 from ermea.runtime.assumptions import check_assumptions
 from ermea.runtime.bands import Band
-from ermea.runtime.system import Array, Label, Polynomial, Reservoir, System, Term, real_if_possible
+from ermea.runtime.operators import mode_text
+from ermea.runtime.system import (
+    Array,
+    Bindable,
+    Label,
+    Polynomial,
+    Reservoir,
+    System,
+    Term,
+    real_if_possible,
+)
 
 MODEL_FORMAT = 1
 _HERMITIAN_WITHIN = 1e-10
@@ -54,6 +64,10 @@ class CompiledModel:
     def __post_init__(self) -> None:
         if self.format > MODEL_FORMAT:
             raise ValueError(f"this model module has format {self.format}: upgrade ermea to use it")
+
+    @property
+    def compiled(self) -> CompiledModel:
+        return self
 
     def bind(self, params: Mapping[str, Any]) -> System:
         """Put numbers in place of the parameters. Names that the model lacks are ignored."""
@@ -128,6 +142,46 @@ def check_thermodynamics(lead: str, mu: Any, beta: Any) -> tuple[Array, Array]:
     return mu.astype(float), beta.astype(float)
 
 
+def model_of(model: object) -> Bindable:
+    """An `ermea.Model` or a `MODEL`, from itself or from its generated module."""
+    found = getattr(model, "MODEL", model)
+    if isinstance(found, Bindable):
+        return found
+    hint = ": pass its `model`" if isinstance(getattr(model, "model", None), Bindable) else ""
+    raise TypeError(
+        f"model must be an ermea.Model, a generated MODEL or its module, not {type(model).__name__}"
+        + hint
+    )
+
+
+def name_of(parameter: object) -> str:
+    """A parameter is given by its name or by its sympy symbol."""
+    return str(getattr(parameter, "name", parameter))
+
+
+def named(params: Mapping[Any, object] | None) -> dict[str, object]:
+    """Parameter values by name."""
+    if params is not None and not isinstance(params, Mapping):
+        raise TypeError(f"params must map names to values, not be a {type(params).__name__}")
+    values: dict[str, object] = {}
+    for key, value in (params or {}).items():
+        if (name := name_of(key)) in values:
+            raise ValueError(f"parameter {name!r} is given twice")
+        values[name] = value
+    return values
+
+
+def point_values(params: Mapping[Any, object] | None, needed: Iterable[str]) -> dict[str, Any]:
+    """One NumPy number for each needed parameter, by name, however the user wrote it."""
+    given = named(params)
+    check_names(given, sorted(needed))
+    values = {name: parameter_value(name, value) for name, value in given.items()}
+    for name, value in values.items():
+        if value.ndim:
+            raise TypeError(f"parameter {name!r} must be one number; `ermea.sweep` takes arrays")
+    return values
+
+
 def check_names(given: Iterable[str], needed: Sequence[str]) -> None:
     """Raise unless exactly the needed parameters are given."""
     given = list(given)
@@ -144,9 +198,11 @@ def check_names(given: Iterable[str], needed: Sequence[str]) -> None:
 def parameter_value(name: str, value: Any) -> Any:
     """A parameter's value as NumPy floats. Infinity passes, since it is a valid `beta`."""
     try:
-        if isinstance(value, str | bytes) or value is None:
+        if value is None or np.asarray(value).dtype.kind in "SU":
             raise TypeError
         number = real_if_possible(np.asarray(value, complex))
+    except OverflowError:
+        raise ValueError(f"parameter {name!r} is too large for a float") from None
     except (TypeError, ValueError):
         raise TypeError(f"parameter {name!r} must be a number, not {value!r}") from None
     if np.isnan(number).any():
@@ -156,6 +212,6 @@ def parameter_value(name: str, value: Any) -> Any:
 
 def term_text(term: Term, labels: Sequence[Label]) -> str:
     """A term as a user would write it."""
-    names = [f"c({', '.join(map(repr, label))})" for label in labels]
+    names = list(map(mode_text, labels))
     factors = [f"Dagger({names[mode]})" for mode in term[0]] + [names[mode] for mode in term[1]]
     return "*".join(factors) or "the constant term"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from ermea.runtime.baths.quadrature import integrate
-from ermea.runtime.compiled import check_names, term_text
+from ermea.runtime.compiled import model_of, point_values, term_text
 from ermea.runtime.errors import ConvergenceWarning, SeveralSteadyStatesWarning, TooLargeError
 from ermea.runtime.resources import single_thread
 from ermea.runtime.system import Array, Bindable, System
@@ -218,14 +219,12 @@ def _fill(junction: _Junction, energies: Array, weights: Array) -> float:
     return float(weights @ full.mean(axis=1))
 
 
-def landauer(model: Bindable, params: Mapping[str, Any] | None = None) -> LandauerState:
+def landauer(
+    model: Bindable | ModuleType, params: Mapping[Any, Any] | None = None
+) -> LandauerState:
     """Solve a model without interactions exactly, with the Landauer-Büttiker formula."""
-    params = params or {}
-    check_names(params, model.parameters)
-    for name, value in params.items():
-        if np.ndim(value):
-            raise TypeError(f"parameter {name!r} must be one number, not an array")
-    system = model.bind(params)
+    found = model_of(model)
+    system = found.bind(point_values(params, found.parameters))
     with single_thread():
         junction = _Junction(system)
         integrals, error = integrate(junction.integrand, *junction.features(), _RTOL)

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from ermea.runtime.analysis.diagnostics import doubts, several_steady_states
 from ermea.runtime.assembly.problem import Problem, check_parameters
+from ermea.runtime.compiled import model_of, point_values
 from ermea.runtime.errors import ConvergenceWarning, ErmeaWarning, warn
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
@@ -31,21 +30,11 @@ def solve(
 
 
 def single_point(
-    kernel: Kernel, model: Bindable, params: Mapping[str, Any] | None, options: Options
+    kernel: Kernel, model: object, params: Mapping[str, Any] | None, options: Options
 ) -> Problem:
-    params = named(params)
-    check_parameters(kernel, model, params)
-    for name, value in params.items():
-        if np.ndim(value):
-            raise TypeError(f"parameter {name!r} must be one number; `ermea.sweep` takes arrays")
-    return Problem(kernel, model, params, options)
-
-
-def named(params: Mapping[Any, Any] | None) -> dict[str, Any]:
-    """Parameter values by name, where a key may also be the sympy symbol."""
-    if params is not None and not isinstance(params, Mapping):
-        raise TypeError(f"params must map names to values, not be a {type(params).__name__}")
-    return {getattr(key, "name", key): value for key, value in (params or {}).items()}
+    found = model_of(model)
+    values = point_values(params, {*found.parameters, *kernel.parameters})
+    return Problem(kernel, found, values, options)
 
 
 def solve_quietly(problem: Problem) -> SteadyState:

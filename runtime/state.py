@@ -9,8 +9,8 @@ import numpy as np
 
 from ermea.runtime.analysis.derivative import conductance
 from ermea.runtime.analysis.observables import (
+    OperatorBlocks,
     channel_currents,
-    expectation,
     lead_currents,
     state_measures,
 )
@@ -82,7 +82,8 @@ class SteadyState:
 
     def expect(self, operator: Any) -> Any:
         """The mean of a polynomial in `c` and `n`: a float if it is Hermitian, else complex."""
-        return expectation(self._problem, self._space, self._x, operator).item()
+        blocks = OperatorBlocks(self._problem, self._space, operator)
+        return blocks.typed(blocks.packed_mean(self._x)).item()
 
     def conductance(self, parameter: str = "V") -> dict[str, float]:
         """The derivative of each lead's current by a parameter."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from ermea.runtime.bands import Band
+    from ermea.runtime.compiled import CompiledModel
 
 Array = NDArray[Any]
 Label = tuple[int | str, ...]
@@ -53,6 +54,7 @@ class System:
     leads: tuple[Reservoir, ...]
 
 
+@runtime_checkable
 class Bindable(Protocol):
     """What the solver needs of a model: `ermea.Model`, or the `MODEL` of a generated module."""
 
@@ -62,6 +64,9 @@ class Bindable(Protocol):
     @property
     def coupling_parameters(self) -> tuple[str, ...]:
         """The parameters of channels and bands. `bind` takes arrays for all the others."""
+
+    @property
+    def compiled(self) -> CompiledModel: ...
 
     def bind(self, params: Mapping[str, Any]) -> System: ...
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import platform
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
@@ -17,7 +19,10 @@ import ermea
 from ermea.runtime.compiled import parameter_value
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
-from ermea.runtime.system import Array
+from ermea.runtime.system import Array, Bindable
+
+if TYPE_CHECKING:
+    from ermea.sweeps.roles import Roles
 
 SWEEP_FORMAT = 1
 
@@ -26,7 +31,6 @@ ELECTRONVOLTS = {"eV": 1.0, "meV": 1e-3, "ueV": 1e-6, "hartree": 27.211386245981
 
 _NO_EFFECT_ON_RESULTS = ("cache", "progress")
 _IDENTITY = {
-    "model": "another model",
     "equation": "another equation",
     "equation_hash": "another equation",
     "options": "other options",
@@ -103,8 +107,17 @@ class Plan:
     def energy_unit(self) -> str | None:
         return self.attributes.get("energy_unit")
 
+    @property
+    def _model_hash(self) -> str:
+        """The same for a model and for the module that was generated from it."""
+        text = str(self.attributes.get("model"))
+        stated = re.fullmatch(r'{"source_hash": "(\w+)"}', text)
+        return stated[1] if stated else hashlib.sha256(text.encode()).hexdigest()
+
     def difference(self, other: Plan) -> str | None:
         """What keeps two plans from giving the same result, as the object of a sentence."""
+        if self._model_hash != other._model_hash:
+            return "another model"
         for key, phrase in _IDENTITY.items():
             if self.attributes.get(key) != other.attributes.get(key):
                 return phrase
@@ -134,7 +147,8 @@ def join_complex(real: Any, imaginary: Any) -> Array:
 
 
 def make_plan(
-    model: Any,
+    model: Bindable,
+    roles: Roles,
     kernel: Kernel,
     equation_text: str | None,
     grid: Grid,
@@ -142,14 +156,8 @@ def make_plan(
     energy_unit: str | None,
 ) -> Plan:
     """The plan for an `ermea.Model`, or for the `MODEL` of a generated module."""
-    if hasattr(model, "describe"):
-        description = model.describe()
-        leads = tuple(lead.name for lead in model.leads)
-        drops = [lead.mu - model.leads[0].mu for lead in model.leads]
-        biases = {symbol.name for drop in drops for symbol in drop.free_symbols}
-    else:
-        description = {"source_hash": model.source_hash}
-        leads, biases = _generated_leads(model, grid), set()
+    describe = getattr(model, "describe", None)
+    description = describe() if describe else {"source_hash": model.compiled.source_hash}
     settings = {k: v for k, v in vars(options).items() if k not in _NO_EFFECT_ON_RESULTS}
     if options.delta is None and options.threshold is None:
         settings["rtol"] = options.tolerance
@@ -162,21 +170,9 @@ def make_plan(
         "equation_text": equation_text,
         "options": json.dumps(settings | {"lamb_shift": bool(options.lamb_shift)}),
         "parameters": json.dumps(list(grid.values)),
-        "bias_parameters": json.dumps(sorted(biases)),
+        "bias_parameters": json.dumps(roles.biases),
         "energy_unit": energy_unit,
         "versions": json.dumps(versions | {"python": platform.python_version()}),
     }
-    return Plan(grid, leads, {key: value for key, value in attributes.items() if value is not None})
-
-
-def _generated_leads(model: Any, grid: Grid) -> tuple[str, ...]:
-    """A generated model shows its leads only at given parameters, and some may be invalid."""
-    index = 0
-    while True:
-        point = {name: value[0] for name, value in grid.points(np.array([index])).items()}
-        try:
-            return tuple(lead.name for lead in model.bind(point).leads)
-        except ValueError:
-            index += 1
-            if index == grid.size:
-                raise
+    given = {key: value for key, value in attributes.items() if value is not None}
+    return Plan(grid, roles.leads, given)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import inspect
+import linecache
 import os
 import pickle
 import queue
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import ermea
+from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.points import solve_points
@@ -46,10 +49,44 @@ class Job:
         """The job for another process. Without generated source, the equation is a built-in."""
         equation = self.kernel.name, self.kernel.source_hash, source
         try:
-            content = pickle.dumps((equation, self.model, self.options))
+            content = pickle.dumps((equation, _portable(self.model), self.options))
         except (AttributeError, TypeError, pickle.PicklingError) as error:
             raise TypeError(f"this model cannot be sent to other processes: {error}") from None
         return ermea.__version__.encode() + b"\n" + content
+
+
+def module_source(function: Callable[..., object]) -> str:
+    """The text of the generated module that defines a function; empty if it is gone."""
+    return "".join(linecache.getlines(inspect.getfile(function)))
+
+
+@dataclass(frozen=True)
+class _ModelSource:
+    """Unpickles as the `MODEL` of this text, whose module a worker may be unable to import."""
+
+    text: str
+    source_hash: str
+
+    def __reduce__(self) -> tuple[Callable[[str, str], CompiledModel], tuple[str, str]]:
+        return _load_model, (self.text, self.source_hash)
+
+
+def _portable(model: Bindable) -> Bindable | _ModelSource:
+    function = model.compiled.leads
+    is_generated = getattr(function, "__globals__", {}).get("MODEL") is model
+    if not is_generated or function.__module__.startswith(("ermea.generated.", "__main__")):
+        return model
+    text = module_source(function)
+    return _ModelSource(text, model.compiled.source_hash) if text else model
+
+
+def _load_model(text: str, source_hash: str) -> CompiledModel:
+    from ermea.codegen import load_source  # Not above, since it loads sympy.
+
+    model: CompiledModel = load_source(text).MODEL
+    if model.source_hash != source_hash:
+        raise RuntimeError("the model's module has changed on disk since it was imported")
+    return model
 
 
 @lru_cache(maxsize=1)

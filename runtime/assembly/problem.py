@@ -18,7 +18,7 @@ from ermea.runtime.compiled import check_names, parameter_value
 from ermea.runtime.kernel import KERNEL_FORMAT, Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.resources import require_memory, threads_if
-from ermea.runtime.system import Bindable, Polynomial
+from ermea.runtime.system import Bindable
 
 SMALL = 100
 """With no more unknowns than this, every state is kept unless the user sets a threshold."""
@@ -82,12 +82,6 @@ class Problem:
     def look_ahead(self) -> float:
         """How far beyond a threshold to look: a lead's reach, or half if states are expensive."""
         return self.landscape.reach * (1.0 if self.landscape.spectrum.complete else 0.5)
-
-    def bind_operator(self, operator: Any) -> Polynomial:
-        if not hasattr(self.model, "bind_operator"):
-            raise TypeError("reading an operator needs an ermea.Model, not a generated model")
-        polynomial: Polynomial = self.model.bind_operator(operator, self.params)
-        return polynomial
 
     def unknowns(self, counts: Counts) -> int:
         key = tuple(counts.items())

@@ -1,11 +1,13 @@
-"""exp(Kt) on packed vectors."""
+"""exp(Kt) on packed vectors, and on the coherences beside them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import linalg
 from scipy.integrate import solve_ivp
 
+from ermea.runtime.assembly.coherences import CoherenceGenerator
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError, TooLargeError
 from ermea.runtime.resources import require_memory
@@ -13,62 +15,91 @@ from ermea.runtime.system import Array
 
 DENSE_LIMIT = 8000
 _MOST_STEPS = 1e6
-_TAYLOR_ORDER = 18
+# A Taylor series of this order is exact to rounding for a matrix of this norm.
+_TAYLOR_ORDER, _TAYLOR_NORM = 8, 1 / 16
 
 
 def propagate(generator: Generator, x: Array, times: Array) -> tuple[Array, Array]:
     """The states at ascending times, a column each, and the trace that has leaked by then."""
     space, size = generator.space, generator.space.size
-    require_memory(32.0 * size * len(times), f"σ at {len(times):,} times", "Ask for fewer times.")
     # The leak flows into one more unknown, which is exact where 1 − Tr σ would be noise.
     start = np.append(x, 0.0)
     pace = np.abs(generator.space.splitting).max() + 2 * np.abs(generator.drift).max()
-    steps = pace * times[-1]
-    # Squaring costs size³ for each doubling of the time, and stepping costs every step.
-    squaring, stepping = 5e-11 * size**3 * np.log2(16 + steps), (1e-2 + 1e-5 * size) * steps
-    if size <= DENSE_LIMIT and squaring <= max(stepping, 0.1):
+    if _squaring_is_cheaper(x, pace, times):
         matrix = np.zeros((size + 1, size + 1))
         matrix[:size, :size], matrix[size, :size] = generator.matrix().toarray(), generator.leak
         states = _by_squaring(matrix, start, times, np.append(space.diagonal[space.row], size))
-    elif steps <= _MOST_STEPS:
-        states = _by_steps(generator, start, times)
     else:
-        raise TooLargeError(
-            f"evolving {size:,} unknowns to t = {times[-1]:g} takes about {steps:.2g} steps, past "
-            f"the limit of {_MOST_STEPS:.0e}. Set or narrow `window`, or stop earlier."
+        states = _by_steps(
+            lambda y: np.append(generator.apply(y[:-1]), generator.leak @ y[:-1]), start, times
         )
     return states[:-1], states[-1]
 
 
-def _by_squaring(matrix: Array, start: Array, times: Array, owner: Array) -> Array:
+def propagate_coherences(generator: CoherenceGenerator, x: Array, times: Array) -> Array:
+    """The elements at ascending times, a column each."""
+    if _squaring_is_cheaper(x, generator.pace, times):
+        slow = _by_squaring(generator.matrix.toarray(), x, times)
+    else:
+        slow = _by_steps(generator.apply, x, times)
+    states: Array = slow * np.exp(-1j * generator.carrier * times)
+    return states
+
+
+def _squaring_is_cheaper(x: Array, pace: float, times: Array) -> bool:
+    """Than stepping. Raises if both are out of reach."""
+    size, parts, steps = len(x), 1 + np.iscomplexobj(x), pace * times[-1]
+    purpose = f"σ at {len(times):,} times"
+    require_memory(32.0 * parts * size * len(times), purpose, "Ask for fewer times.")
+    # Squaring costs size³ for each doubling of the time, and stepping costs every step.
+    squaring = 5e-11 * parts**2 * size**3 * np.log2(16 + steps)
+    stepping = (1e-2 + 1e-5 * parts * size) * steps
+    if size <= DENSE_LIMIT and squaring <= max(stepping, 0.1):
+        return True
+    if steps > _MOST_STEPS:
+        raise TooLargeError(
+            f"evolving {size:,} unknowns to t = {times[-1]:g} takes about {steps:.2g} steps, past "
+            f"the limit of {_MOST_STEPS:.0e}. Set or narrow `window`, or stop earlier."
+        )
+    return False
+
+
+def _by_squaring(matrix: Array, start: Array, times: Array, owner: Array | None = None) -> Array:
     """Write each time as whole steps, taken by binary digits, and a rest for a Taylor series.
 
-    `owner` is the population of each unknown's row.
+    What is squared is exp(K step) − 1, in which a slow rate is not rounded away beside a fast one.
+    If K keeps the trace, `owner` is the population of each unknown's row.
     """
-    is_population = owner == np.arange(len(owner))
-    step = 1 / (np.abs(matrix).sum(axis=0).max() or 1.0)
+    step = _TAYLOR_NORM / (np.abs(matrix).sum(axis=0).max() or 1.0)
     whole, rest = np.divmod(times, step)
     term = states = np.repeat(start[:, None], len(times), axis=1)
     for order in range(1, _TAYLOR_ORDER + 1):
         term = matrix @ term * (rest / order)
         states = states + term
-    power = linalg.expm(matrix * step)
+    term = change = matrix * step
+    for order in range(2, _TAYLOR_ORDER + 1):
+        term = matrix @ term * (step / order)
+        change += term
     while whole.any():
         whole, odd = np.divmod(whole, 2)
-        states[:, odd > 0] = power @ states[:, odd > 0]
+        states[:, odd > 0] += change @ states[:, odd > 0]
         if whole.any():
-            power = power @ power
-            # Each squaring would double the rounding error of the trace.
-            power -= power[:, owner] * (is_population @ power - is_population)
+            change = change @ change + 2 * change
+            if owner is not None:
+                # Each squaring would double the rounding error of the trace.
+                places = np.arange(len(owner))
+                excess = (owner == places) @ change
+                change -= change[:, owner] * excess
+                change[owner, places] -= excess
     return states
 
 
-def _by_steps(generator: Generator, start: Array, times: Array) -> Array:
+def _by_steps(apply: Callable[[Array], Array], start: Array, times: Array) -> Array:
     if times[-1] == 0:
         return np.repeat(start[:, None], len(times), axis=1)
     distinct, repeats = np.unique(times, return_inverse=True)
     result = solve_ivp(
-        lambda _, y: np.append(generator.apply(y[:-1]), generator.leak @ y[:-1]),
+        lambda _, y: apply(y),
         (0.0, times[-1]),
         start,
         method="DOP853",

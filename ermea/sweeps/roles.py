@@ -1,0 +1,87 @@
+"""What each parameter does to a model. A generated model shows that only in its values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ermea.runtime.compiled import CompiledModel
+from ermea.runtime.system import Array
+from ermea.sweeps.plan import Grid
+
+Point = Mapping[str, complex]
+
+_INVALID = (ValueError, ArithmeticError)
+_ROUNDING = 1e-12
+
+
+class Roles(NamedTuple):
+    leads: tuple[str, ...]
+
+    biases: list[str]
+    """The parameters that drive the chemical potentials apart."""
+
+    hamiltonian: list[str]
+    """The parameters of H."""
+
+
+def find_roles(model: CompiledModel, grid: Grid) -> Roles:
+    def potentials(point: Point) -> Array:
+        return np.array([lead.mu for lead in model.leads(point)], complex)
+
+    def coefficients(point: Point) -> Array:
+        return np.array(model.coefficients(point), complex)
+
+    def part(old: Array, new: Array) -> bool:
+        return bool(np.ptp((new - old).real) > _ROUNDING * np.abs([old, new]).max())
+
+    with np.errstate(all="ignore"):
+        valid, leads = _first_valid(model, grid)
+        points = [valid, _point(grid, grid.size // 2), _point(grid, grid.size - 1)]
+        return Roles(
+            leads,
+            [x for x in model.parameters if _changes(x, points, potentials, part)],
+            [x for x in model.parameters if _changes(x, points, coefficients, _differ)],
+        )
+
+
+def _point(grid: Grid, index: int) -> Point:
+    return {name: values[0] for name, values in grid.points(np.array([index])).items()}
+
+
+def _first_valid(model: CompiledModel, grid: Grid) -> tuple[Point, tuple[str, ...]]:
+    """The first point at which the leads exist, and their names."""
+    index = 0
+    while True:
+        point = _point(grid, index)
+        try:
+            return point, tuple(lead.name for lead in model.leads(point))
+        except _INVALID as error:
+            index += 1
+            if index == grid.size:
+                place = grid.label(index - 1)
+                raise ValueError(f"every point failed; at {place}: {error}") from None
+
+
+def _differ(old: Array, new: Array) -> bool:
+    return not np.array_equal(old, new, equal_nan=True)
+
+
+def _changes(
+    name: str,
+    points: Sequence[Point],
+    function: Callable[[Point], Array],
+    differ: Callable[[Array, Array], bool],
+) -> bool:
+    """Whether moving one parameter, at any of the points, changes the function."""
+    values = {point[name] for point in points}
+    for point in points:
+        # The last value lies off the grid, for an axis that has one value or is symmetric.
+        for value in (*values - {point[name]}, 2 * point[name] or np.float64(1)):
+            with suppress(*_INVALID):
+                if differ(function(point), function({**point, name: value})):
+                    return True
+    return False

@@ -1,0 +1,174 @@
+"""The coherences of a prepared state that no current depends on, over time.
+
+They lie between sectors, and under a secular equation also between levels. Those whose sectors
+differ by the same charges evolve together, in bands of Bohr frequency. A band holds frequencies of
+the initial state, and every pair of clusters that comes within the window of them. So there is one
+band without a window, and one for each frequency under a secular equation.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ermea.runtime.assembly.coherences import (
+    BlockLinks,
+    CoherenceGenerator,
+    Pairs,
+    SectorPair,
+    difference,
+)
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.errors import NarrowWindowWarning, warn
+from ermea.runtime.linear.propagation import propagate_coherences
+from ermea.runtime.spectra.spectrum import Sector
+from ermea.runtime.system import Array
+
+_NO_BAND = -1
+_MIXING = 0.1
+_NOTICEABLE = 1e-3
+
+
+class History(NamedTuple):
+    """Elements of a block of σ, with a column for each time. The adjoint block is implied."""
+
+    sectors: SectorPair
+    pairs: Pairs
+    values: Array
+
+
+class Coherences:
+    """Each difference of charges is evolved when it is first asked for."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        generator: Generator,
+        initial: Mapping[SectorPair, Array],
+        times: Array,
+    ) -> None:
+        self._problem, self._generator, self._times = problem, generator, times
+        self._space = generator.space
+        self._initial: dict[Sector, dict[SectorPair, Array]] = defaultdict(dict)
+        for sectors, block in initial.items():
+            self._initial[difference(*sectors)][sectors] = block
+        self._histories: dict[Sector, list[History]] = {}
+
+    @property
+    def steps(self) -> list[Sector]:
+        """The differences of charges that the initial state has coherences for."""
+        return list(self._initial)
+
+    def histories(self, step: Sector) -> list[History]:
+        if step in self._initial and step not in self._histories:
+            with self._problem.threads(self._space.counts):
+                self._histories[step] = list(self._evolve(step))
+        return self._histories.get(step, [])
+
+    @cached_property
+    def _links(self) -> BlockLinks:
+        return BlockLinks(self._generator)
+
+    def _evolve(self, step: Sector) -> Iterator[History]:
+        initial, bands, mixing = self._initial[step], self._bands(step), 0.0
+        for band, pairs in _by_band(bands).items():
+            generator = CoherenceGenerator(self._links, pairs)
+            start = np.zeros(generator.size, complex)
+            for sectors in pairs.keys() & initial.keys():
+                start[generator.spans[sectors]] = initial[sectors][pairs[sectors]]
+            x = propagate_coherences(generator, start, self._times)
+            yield from (History(key, pairs[key], x[span]) for key, span in generator.spans.items())
+            if not self._problem.kernel.secular and self._space.gap < np.inf:
+                size = np.maximum(np.abs(start), np.abs(x).max(axis=1))
+                mixing = max(mixing, self._mixing(generator, size, bands, band))
+        if mixing > _MIXING:
+            text = (
+                f"the leads couple coherences between sectors by {mixing:.2g} times the difference "
+                "of their frequencies, but that coupling is dropped: widen `window`"
+            )
+            warn([NarrowWindowWarning(text)])
+
+    def _bands(self, step: Sector) -> dict[SectorPair, Array]:
+        """For each block with this difference of charges, the band of each element."""
+        blocks, initial = self._space.blocks, self._initial[step]
+        reach = self._space.gap + self._links.resolution
+        seeds = {}
+        for sectors, block in initial.items():
+            frequency = np.where(block != 0, self._links.frequencies(sectors), np.nan)
+            seeds[sectors] = self._ranges(sectors, frequency)
+        low, high = (
+            np.concatenate([seeds[key][k][initial[key] != 0] for key in seeds]) for k in (0, 1)
+        )
+        starts, ends = _merged(low, high, reach)
+        bands = {}
+        for first in blocks:
+            if (second := difference(first, step)) in blocks:
+                low, high = self._ranges((first, second), self._links.frequencies((first, second)))
+                if (first, second) in seeds:
+                    # A pair of wide clusters can touch several bands, and belongs to its own.
+                    low = np.fmax(low, seeds[first, second][0])
+                band = np.minimum(np.searchsorted(ends, low), len(ends) - 1)
+                inside = (low <= ends[band]) & (high >= starts[band])
+                if first == second:
+                    inside &= low > 0
+                bands[first, second] = np.where(inside, band, _NO_BAND)
+        return bands
+
+    def _ranges(self, sectors: SectorPair, values: Array) -> tuple[Array, Array]:
+        """For each element, the least and the greatest value in its pair of clusters, bar NaN."""
+        low = high = values
+        for axis, sector in enumerate(sectors):
+            edges = self._space.blocks[sector].edges
+            low = np.fmin.reduceat(low, edges[:-1], axis).repeat(np.diff(edges), axis)
+            high = np.fmax.reduceat(high, edges[:-1], axis).repeat(np.diff(edges), axis)
+        return low, high
+
+    def _mixing(
+        self,
+        generator: CoherenceGenerator,
+        size: Array,
+        bands: Mapping[SectorPair, Array],
+        band: int,
+    ) -> float:
+        """The largest coupling over detuning, from a sizeable element to one outside its band."""
+        near = self._generator.links.strength.sum() / _MIXING
+        if near <= self._space.gap or size.max() < _NOTICEABLE:
+            return 0.0
+        width, pairs, inside = np.ptp(generator.frequency) / 2 + near, {}, []
+        for sectors, labels in bands.items():
+            close = np.abs(self._links.frequencies(sectors) - generator.carrier) <= width
+            if close.any():
+                pairs[sectors] = Pairs(*np.nonzero(close))
+                inside.append(labels[close] == band)
+        members = np.concatenate(inside)
+        sizeable, outside = np.flatnonzero(members)[size >= _NOTICEABLE], np.flatnonzero(~members)
+        if not len(outside):
+            return 0.0
+        wide = CoherenceGenerator(self._links, pairs)
+        coupling = abs(wide.matrix).maximum(abs(wide.matrix.T))[outside][:, sizeable].tocoo()
+        detuning = wide.frequency[outside[coupling.row]] - wide.frequency[sizeable[coupling.col]]
+        return float(np.abs(coupling.data / detuning).max(initial=0.0))
+
+
+def _merged(low: Array, high: Array, reach: float) -> tuple[Array, Array]:
+    """The starts and ends of what some intervals cover, each widened by `reach` on both sides."""
+    order = np.argsort(low)
+    low, high = low[order] - reach, np.maximum.accumulate(high[order]) + reach
+    apart = low[1:] > high[:-1]
+    return low[np.append(True, apart)], high[np.append(apart, True)]
+
+
+def _by_band(bands: Mapping[SectorPair, Array]) -> dict[int, dict[SectorPair, Pairs]]:
+    members: dict[int, dict[SectorPair, Pairs]] = defaultdict(dict)
+    for sectors, labels in bands.items():
+        row, column = np.nonzero(labels != _NO_BAND)
+        order = np.argsort(labels[row, column], kind="stable")
+        found, firsts = np.unique(labels[row, column][order], return_index=True)
+        for band, places in zip(found.tolist(), np.split(order, firsts)[1:], strict=True):
+            members[band][sectors] = Pairs(row[places], column[places])
+    return members
