@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
+from ermea.runtime.compiled import name_of
 from ermea.runtime.system import Array
 
 if TYPE_CHECKING:
@@ -92,10 +93,8 @@ def stability_diagram(
         raise ValueError(f"quantity must be 'conductance' or 'current', not {quantity!r}")
     values = _currents(dataset, 2)
     axes = _swept(values)
-    if bias is None:
-        biases = json.loads(dataset.attrs.get("bias_parameters", "[]"))
-        bias = next((name for name in axes if name in biases), axes[0])
-    elif bias not in axes:
+    bias = _bias(dataset, axes) if bias is None else name_of(bias)
+    if bias not in axes:
         raise ValueError(f"bias must be one of the axes {axes}, not {bias!r}")
     (gate,) = (name for name in axes if name != bias)
     lead = _lead(values, lead, bias)
@@ -217,6 +216,28 @@ def _prepared(values: DataArray, count: int) -> DataArray:
         places, first = np.unique(values[name].values, return_index=True)
         values = values.isel({name: first[np.isfinite(places)]})
     return values
+
+
+def _bias(dataset: Dataset, axes: list[str]) -> str:
+    """The first axis that drives the chemical potentials apart, or else the first."""
+    recorded = json.loads(dataset.attrs.get("bias_parameters", "[]"))
+    biases = (name for name in axes if name in recorded or (not recorded and _parts(dataset, name)))
+    return next(biases, axes[0])
+
+
+def _parts(dataset: Dataset, axis: str) -> bool:
+    """For a sweep that records no bias: the heat current is the energy current less μ I."""
+    if "heat_current" not in dataset or "energy_current" not in dataset or "current" not in dataset:
+        return False
+    flow, energy = dataset["current"], dataset["energy_current"]
+    work = energy - dataset["heat_current"]
+    if "lead" not in work.dims:
+        return False
+    mu = work / flow.where(abs(work) >= 1e-6 * abs(energy)).where(flow != 0)
+    mu = mu.where(work != 0, 0 * flow.where(flow != 0))
+    drop = (mu - mu.isel(lead=0)).transpose(axis, ...).values
+    spread = np.fmax.reduce(drop) - np.fmin.reduce(drop)
+    return bool((spread > 1e-6 * np.fmax.reduce(np.abs(mu.values), axis=None)).any())
 
 
 def _lead(values: DataArray, lead: str | None, axis: str) -> str:
