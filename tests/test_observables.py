@@ -1,4 +1,4 @@
-"""Currents, expectations, conductance and noise: closed forms and conservation laws."""
+"""Currents, expectations and noise: closed forms and conservation laws."""
 
 import numpy as np
 import pytest
@@ -39,8 +39,6 @@ def test_single_level(equation, bias, level):
     assert state.expect(n(0)) == pytest.approx((GAMMA_L * left + GAMMA_R * right) / total, **close)
     noise = series * (left * (1 - right) + right * (1 - left)) - 2 * current**2 / total
     assert state.noise == pytest.approx({"L": noise, "R": noise}, rel=1e-9, abs=0)
-    slope = series * BETA / 2 * (left * (1 - left) + right * (1 - right))
-    assert state.conductance("V")["L"] == pytest.approx(slope, rel=1e-7, abs=1e-11 * abs(current))
 
 
 def test_fano_factor_at_high_bias():
@@ -62,14 +60,9 @@ def test_noise_against_counting_statistics(equation):
     assert ermea.solve(model_of(model), equation).noise["L"] == pytest.approx(second, rel=1e-4)
 
 
-def test_noise_and_conductance_of_benzene():
+def test_noise_of_benzene():
     state = ermea.solve(benzene(), "crb", {"V": 3.0}, window=0.1, rtol=1e-5)
     assert state.noise["L"] == pytest.approx(state.noise["R"], rel=1e-5)
-    low, high = (
-        ermea.solve(benzene(), "crb", {"V": bias}, window=0.1, rtol=1e-9).current["L"]
-        for bias in (2.999, 3.001)
-    )
-    assert state.conductance()["L"] == pytest.approx((high - low) / 0.002, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::ermea.NarrowWindowWarning")

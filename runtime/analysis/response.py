@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,36 +16,64 @@ from ermea.runtime.system import Array
 from ermea.runtime.truncation.growth import Run
 from ermea.runtime.truncation.horizon import horizon_extent
 
-_TIGHT = 1e-12
+TIGHT = 1e-12
+"""How closely a steady state is solved for its response."""
 
-Response = Callable[[Problem, Solution], tuple[Array, Array]]
-"""Gives a value for each lead, and the size below which a change in it does not count."""
+_SLACK = 10.0
 
 
-def converged(run: Run, response: Response, name: str) -> Array:
-    """A response can weigh rare states more than a current does, so raise the threshold for it."""
+class Response(NamedTuple):
+    """A value for each lead, on one set of kept states."""
+
+    value: Array
+    error: Array
+
+    negligible: Array
+    """A value below this counts as 0, and needs no relative accuracy."""
+
+    cause: str = ""
+    """What to blame if the error is too large."""
+
+
+def converged(run: Run, respond: Callable[[Problem, Solution], Response], name: str) -> Array:
+    """A response can weigh rare states more than a current does, so raise the threshold for it.
+
+    It warns if the value may be off by more than ten times `rtol`.
+    """
     problem, solution, threshold = run.problem, run.solution, run.history[-1].threshold
-    options = problem.options
+    options, goal = problem.options, _SLACK * problem.options.tolerance
     with problem.threads(solution.generator.space.counts):
-        value, _ = response(problem, solution)
-    if options.threshold is not None or options.delta is not None:
-        return value
-    while not problem.holds_every_state(solution.generator.space.counts):
+        found = respond(problem, solution)
+    adapts = options.threshold is None and options.delta is None
+    while adapts and not problem.holds_every_state(solution.generator.space.counts):
         try:
             threshold = min(horizon_extent(problem, threshold).limit, problem.virtual_threshold)
-            counts, previous = problem.kept_states(threshold), value
+            counts, previous = problem.kept_states(threshold), found
+            problem.look_beyond(threshold)
             with problem.threads(counts):
-                solution = find_steady_state(problem.generator(counts), _TIGHT)
-                value, noise = response(problem, solution)
+                solution = find_steady_state(problem.generator(counts), TIGHT)
+                found = respond(problem, solution)
         except TooLargeError as error:
             warn([ConvergenceWarning(f"the {name} may not have converged: {error}")])
             break
-        if (np.abs(value - previous) <= 10 * options.tolerance * np.abs(value) + noise).all():
+        allowed = goal * np.abs(found.value) + found.error + previous.error + found.negligible
+        if (np.abs(found.value - previous.value) <= allowed).all():
             break
-    return value
+    warn(_missed_goal(found, goal, name, [lead.name for lead in problem.system.leads]))
+    return found.value
 
 
-def noise(problem: Problem, solution: Solution) -> tuple[Array, Array]:
+def _missed_goal(found: Response, goal: float, name: str, leads: list[str]) -> list[Warning]:
+    size = np.abs(found.value)
+    missed = (found.error > goal * size) & (size + found.error > found.negligible)
+    if not missed.any():
+        return []
+    k = int(np.argmax(missed * found.error))
+    text = f"the {name} is {found.value[k]:.7g} for lead {leads[k]!r}, with an estimated error of"
+    return [ConvergenceWarning(f"{text} {found.error[k]:.2g}. {found.cause}")]
+
+
+def noise(problem: Problem, solution: Solution) -> Response:
     """For each lead, the rate at which the variance of the transferred charge grows."""
     generator, x = solution.generator, solution.x
     entering, leaving = (by_lead(generator, flux) for flux in generator.flux)
@@ -57,4 +86,4 @@ def noise(problem: Problem, solution: Solution) -> tuple[Array, Array]:
         ]
         source = gains[0].gain(x) - gains[1].gain(x)
         values[lead] -= 2 * (entering[lead] - leaving[lead]) @ solution.respond(source)
-    return values, rounding
+    return Response(values, np.zeros(len(values)), rounding)
