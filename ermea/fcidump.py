@@ -1,16 +1,26 @@
-"""Molecular Hamiltonians from FCIDUMP files, as PySCF, Psi4 and Molpro write them."""
+"""Molecular Hamiltonians from FCIDUMP files, as PySCF, Psi4, Molpro, NECI and HANDE use them."""
 
 from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from itertools import product
 
 from scipy.constants import physical_constants
 
-from ermea.runtime.errors import ErmeaWarning, TooLargeError
+from ermea.integral_symmetry import (
+    Indices,
+    Labels,
+    Reading,
+    canonical,
+    complete,
+    fold_of,
+    partner,
+    same_value,
+    unequal_partners,
+)
+from ermea.runtime.errors import ErmeaWarning, TooLargeError, warn
 from ermea.runtime.system import Label
 from ermea.runtime.text import MEGABYTE, FilePath, line_error, parse_number, quoted, read_text
 from ermea.symbolic import Hamiltonian
@@ -22,7 +32,6 @@ MAX_ORBITALS = 20
 HARTREE_IN_EV: float = physical_constants["Hartree energy in eV"][0]
 SPINS = ("up", "down")
 
-_Indices = tuple[int, ...]
 _CORE = (0, 0, 0, 0)
 _UNSUPPORTED = {
     "UHF": "unrestricted",
@@ -33,8 +42,15 @@ _UNSUPPORTED = {
 }
 
 
-def _read_header(path: FilePath, text: str) -> tuple[int, int]:
-    """The number of orbitals, and where in the text the integrals start."""
+def _integers(header: str, key: str) -> list[int]:
+    """The values of a key in a Fortran namelist, where 3*0 is three zeros."""
+    found = re.search(rf"\b{key}\s*=([-+\d\s,;*]*)", header)
+    runs = re.findall(r"(?:(\d{1,3})\*)?([-+]?\d{1,9})", found[1] if found else "")
+    return [int(value) for count, value in runs[:MAX_ORBITALS] for _ in range(int(count or 1))]
+
+
+def _read_header(path: FilePath, text: str) -> tuple[Labels, int]:
+    """What is known of the orbitals, and where in the text the integrals start."""
     start = re.search(r"[&$][ \t]*FCI\b", text, re.IGNORECASE)
     if not start:
         raise ValueError(f"{path} is not an FCIDUMP file: it has no header that starts with &FCI")
@@ -56,10 +72,12 @@ def _read_header(path: FilePath, text: str) -> tuple[int, int]:
             f"{path} has {orbitals} orbitals, and the limit is {MAX_ORBITALS}; "
             "write the integrals of an active space"
         )
-    return orbitals, end.end()
+    # With up to two k-points in each direction, every orbital can be real.
+    has_k_points = max(_integers(header, "NPROP"), default=0) > 2
+    return Labels(orbitals, _integers(header, "SYMLZ"), has_k_points), end.end()
 
 
-def _parse_line(line: str) -> tuple[float, _Indices] | None:
+def _parse_line(line: str) -> tuple[float, Indices] | None:
     fields = re.findall(r"[^\s,;]+", line)
     number, indices = fields[:-4], fields[-4:]
     # Only a decimal comma splits the value in two, and leaves the indices without commas.
@@ -73,11 +91,10 @@ def _parse_line(line: str) -> tuple[float, _Indices] | None:
     return value, tuple(map(int, indices))
 
 
-def _read_integrals(path: FilePath) -> dict[_Indices, float]:
-    """One value for each set of indices that eightfold symmetry makes equal."""
+def _read_integrals(path: FilePath, fold: int | None) -> Reading:
     text = re.sub(r"[#!].*", "", read_text(path, max_bytes=MAX_BYTES))
-    orbitals, start = _read_header(path, text)
-    found: dict[_Indices, tuple[float, int]] = {}
+    labels, start = _read_header(path, text)
+    found: dict[Indices, tuple[float, int]] = {}
     for number, line in enumerate(text[start:].split("\n"), text.count("\n", 0, start) + 1):
         if not line.strip(" \t,;"):
             continue
@@ -86,31 +103,36 @@ def _read_integrals(path: FilePath) -> dict[_Indices, float]:
             problem = f"expected a real number and four indices, not {quoted(line.strip())}"
             raise line_error(path, number, problem)
         value, indices = parsed
-        if max(indices) > orbitals:
-            raise line_error(path, number, f"index {max(indices)} is above NORB={orbitals}")
+        if max(indices) > labels.count:
+            raise line_error(path, number, f"index {max(indices)} is above NORB={labels.count}")
         used = 4 - indices.count(0)
         if used == 3 or 0 in indices[:used]:
             problem = f"the indices {indices} name no integral; orbitals count from 1"
             raise line_error(path, number, problem)
         if used == 1:
             continue  # An orbital energy is not part of H.
-        pairs = (sorted(pair, reverse=True) for pair in (indices[:2], indices[2:]))
-        first, second = sorted(pairs, reverse=True)
-        earlier, where = found.setdefault((*first, *second), (value, number))
-        if not math.isclose(value, earlier, rel_tol=1e-7, abs_tol=1e-8):
+        earlier, where = found.setdefault(canonical(indices), (value, number))
+        if not same_value(value, earlier):
             raise line_error(
                 path,
                 number,
                 f"{value} differs from {earlier}, the same integral on line {where}; unrestricted "
-                "files, and integrals without eightfold symmetry, are not supported",
+                "files, and integrals without fourfold or eightfold symmetry, are not supported",
             )
     if not found:
         raise ValueError(f"{path} holds no integrals")
-    return {indices: value for indices, (value, _) in found.items()}
+    listed = {indices: value for indices, (value, _) in found.items()}
+    if fold == 8 and (unequal := unequal_partners(listed)):
+        (earlier, where), (value, number) = found[unequal[0]], found[partner(unequal[0])]
+        problem = (
+            f"{value} differs from {earlier} on line {where}, so the symmetry is not eightfold"
+        )
+        raise line_error(path, number, problem)
+    return complete(listed, labels, fold)
 
 
-def _terms(indices: _Indices) -> Iterator[tuple[tuple[Label, ...], tuple[Label, ...], float]]:
-    """Creators, annihilators and weight of every term that one integral multiplies."""
+def _terms(indices: Indices) -> Iterator[tuple[tuple[Label, ...], tuple[Label, ...], float]]:
+    """Creators, annihilators and weight of the terms of an integral and its fourfold equals."""
     i, j, k, m = (index - 1 for index in indices)
     if indices == _CORE:
         yield (), (), 1.0
@@ -119,28 +141,30 @@ def _terms(indices: _Indices) -> Iterator[tuple[tuple[Label, ...], tuple[Label, 
             yield ((p, spin),), ((q, spin),), 1.0
     else:
         # Swapping the two electrons gives the same operator, which cancels the ½ of the sum.
-        weight = 0.5 if (i, j) == (k, m) else 1.0
-        pairs = product(sorted({(i, j), (j, i)}), sorted({(k, m), (m, k)}))
+        weight = 0.5 if {i, j} == {k, m} else 1.0
+        pairs = sorted({((i, j), (k, m)), ((j, i), (m, k))})
         for ((p, q), (r, s)), one, other in product(pairs, SPINS, SPINS):
             if one != other or (p != r and q != s):
                 yield ((p, one), (r, other)), ((s, other), (q, one)), weight
 
 
-def read_fcidump(path: FilePath, *, to_ev: bool = False) -> Hamiltonian:
+def read_fcidump(
+    path: FilePath, *, to_ev: bool = False, symmetry: int | str | None = None
+) -> Hamiltonian:
     """The Hamiltonian of an FCIDUMP file, in `c(orbital, "up" | "down")`, orbitals from 0.
 
     It includes the core energy. Values are in the file's unit; `to_ev` converts from Hartree.
+    `symmetry` is 8 or "eightfold" for real orbitals, and 4 or "fourfold" for those of definite
+    momentum or angular momentum. By default the file decides.
     """
     if not isinstance(to_ev, bool):
         raise TypeError(f"to_ev must be True or False, not {to_ev!r}")
-    integrals = _read_integrals(path)
+    integrals, doubt = _read_integrals(path, fold_of(symmetry))
+    if doubt:
+        warn([ErmeaWarning(f"{path} {doubt}. Set `symmetry` to 4 (fourfold) or 8 (eightfold).")])
     if _CORE not in integrals:
-        warnings.warn(
-            f"{path} may be cut short: it has no core energy, which programs write last. "
-            "If it is complete, add the line '0.0 0 0 0 0'.",
-            ErmeaWarning,
-            stacklevel=2,
-        )
+        text = f"{path} may be cut short: it has no core energy, which programs write last."
+        warn([ErmeaWarning(f"{text} If it is complete, add the line '0.0 0 0 0 0'.")])
     unit = HARTREE_IN_EV if to_ev else 1.0
     return Hamiltonian.from_terms(
         ((creators, annihilators), unit * weight * value)

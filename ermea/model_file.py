@@ -202,7 +202,7 @@ class _Reader:
 
     def _matrix(self, value: Any) -> list[list[Any]]:
         in_file = isinstance(value, str)
-        rows = read_table(self._path(value), max_bytes=MAX_BYTES).values if in_file else value
+        rows = read_table(self._path(value), max_bytes=MAX_BYTES).matrix() if in_file else value
         if not in_file:
             _each(rows, _typed, list)
         if len(rows) > MAX_SITES:
@@ -242,6 +242,8 @@ class _Reader:
         if "fcidump" not in table:
             if "to_ev" in table:
                 raise ValueError("to_ev converts an fcidump file, and there is none")
+            if "symmetry" in table:
+                raise ValueError("symmetry is that of an fcidump file, and there is none")
             return []
         if in_ev and "to_ev" not in table:
             raise ValueError(
@@ -250,10 +252,11 @@ class _Reader:
             )
         to_ev = bool(_get(table, "to_ev", _typed, bool))
         with _at("fcidump"):
-            return list(read_fcidump(self._path(table["fcidump"]), to_ev=to_ev).terms.items())
+            path, symmetry = self._path(table["fcidump"]), table.get("symmetry")
+            return list(read_fcidump(path, to_ev=to_ev, symmetry=symmetry).terms.items())
 
     def hamiltonian(self, table: Any, leads: list[Lead], in_ev: bool) -> Hamiltonian:
-        keys = ("hopping", "interaction", "spin", "terms", "fcidump", "to_ev", "gate")
+        keys = ("hopping", "interaction", "spin", "terms", "fcidump", "to_ev", "symmetry", "gate")
         _check_keys(table, (), keys)
         sites, terms = self._matrix_terms(table)
         terms += self._molecule(table, in_ev)

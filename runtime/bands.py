@@ -20,9 +20,9 @@ from ermea.runtime.baths.hilbert import (
     interval_logarithm,
 )
 from ermea.runtime.baths.piecewise import Locator
-from ermea.runtime.errors import TooLargeError
+from ermea.runtime.errors import ErmeaWarning, TooLargeError, warn
 from ermea.runtime.system import Array
-from ermea.runtime.table import MAX_ROWS, read_table
+from ermea.runtime.table import MAX_ROWS, Table, read_table
 from ermea.runtime.text import FilePath, line_error
 
 __all__ = ["Band", "Chain", "Flat", "Tabulated"]
@@ -215,6 +215,40 @@ def _ascending_rows(
     return energy[keep][::direction] + 0.0, density[keep][::direction] + 0.0
 
 
+def _points(path: FilePath, table: Table, columns: Array) -> tuple[Array, Array]:
+    values, lines = table.values[:, columns], table.lines
+    if values.imag.any():
+        line = lines[values.imag.any(axis=1).argmax()]
+        raise line_error(path, line, "energy and density must be real")
+    energy, density = values.real.T
+    return _ascending_rows(energy, density, lambda row, text: line_error(path, lines[row], text))
+
+
+def _points_past_numbers(path: FilePath, table: Table, columns: Array) -> tuple[Array, Array]:
+    """The points of a table whose first row is either one of them, or the numbers of columns."""
+    try:
+        below = _points(path, table.below_header(), columns) if len(table.lines) > 2 else None
+    except ValueError:
+        below = None
+    try:
+        whole = _points(path, table, columns)
+    except ValueError:
+        if below is None:
+            raise
+        whole = None
+    steps = np.diff(table.values[:3, columns[0]].real)
+    if whole is not None and (below is None or (not any(table.decimal) and steps[0] == steps[1])):
+        return whole
+    assert below is not None
+    points, taken, other = below, "a header of column numbers", "a point"
+    if whole is not None and not all(table.decimal):
+        points, taken, other = whole, other, taken
+    advice = "Start a header with #, and write a point with decimal marks."
+    text = f"{path}, line {table.lines[0]} was read as {taken}, but may be {other}. {advice}"
+    warn([ErmeaWarning(text)])
+    return points
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Tabulated(Band):
     """ρ is linear between the given points and zero outside them. It is not normalised."""
@@ -245,8 +279,10 @@ class Tabulated(Band):
 
         If it has more than two columns, `columns` says which they are, counting from 0.
         """
-        values, lines = read_table(path)
-        count = values.shape[1]
+        table = read_table(path)
+        lines, count = table.lines, table.values.shape[1]
+        if columns is None and table.row_numbers and count == 3:
+            columns = (1, 2)
         if count < 2:
             raise line_error(path, lines[0], "one column, where energy and density need two")
         if columns is None and count > 2:
@@ -261,16 +297,8 @@ class Tabulated(Band):
             raise ValueError(
                 f"columns must be two different numbers from 0 to {count - 1}, not {columns!r}"
             )
-        values = values[:, chosen]
-        if values.imag.any():
-            line = lines[values.imag.any(axis=1).argmax()]
-            raise line_error(path, line, "energy and density must be real")
-        energy, density = _ascending_rows(
-            values[:, 0].real,
-            values[:, 1].real,
-            lambda row, problem: line_error(path, lines[row], problem),
-        )
-        return cls(energy, density, follows_mu=follows_mu)
+        read = _points_past_numbers if table.numbered else _points
+        return cls(*read(path, table, chosen), follows_mu=follows_mu)
 
     @cached_property
     def _identity(self) -> tuple[bytes, bool]:

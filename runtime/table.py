@@ -22,6 +22,7 @@ _COMMENT = re.compile(rf"(?:{_HASH}|(?<!\S)!|//|^[ \t]*[%@]).*", re.MULTILINE)
 _CONTENT = re.compile(r"[^\s,;|\"=*_`-]")
 _WORD = re.compile(r"[^\W\d_]{2}|^\D*$")
 _BARE_SPACE = re.compile(r"[^\s,]\s+[^\s,]")
+_DECIMAL = re.compile("[.,eE]")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -30,6 +31,25 @@ class Table(NamedTuple):
 
     values: Array
     lines: list[int]
+
+    numbered: bool = False
+    """The first row may be a header that numbers the columns, as pandas writes by default."""
+
+    decimal: tuple[bool, ...] = ()
+    """If so: for each column, whether every other row has a decimal mark or an exponent."""
+
+    row_numbers: bool = False
+    """A header left the first column without a name, and that column counts the rows."""
+
+    def below_header(self) -> Table:
+        return Table(self.values[1:], self.lines[1:])
+
+    def matrix(self) -> Array:
+        """The values, without any numbers of rows and columns that keep them from being square."""
+        rows, columns = self.values.shape
+        if self.numbered and rows == columns + 1:
+            return self.values[1:]
+        return self.values[:, 1:] if self.row_numbers and columns == rows + 1 else self.values
 
 
 def _is_heading(line: str) -> bool:
@@ -91,6 +111,26 @@ def _check_decimal_commas(path: FilePath, fields: list[tuple[int, str]], separat
     raise line_error(path, line, f"{problem}; use decimal points, and one separator throughout")
 
 
+def _counts(fields: list[str]) -> bool:
+    """Whether these are the whole numbers from 0 or from 1."""
+    return any(fields == [str(start + k) for k in range(len(fields))] for start in (0, 1))
+
+
+def _numbers_columns(row: list[str], decimal: tuple[bool, ...], separator: str) -> bool:
+    # Columns that were picked from a wider table keep their numbers.
+    picked = all(re.fullmatch(r"\d\d?", field) for field in row) and len(set(row)) == len(row)
+    return _counts(row) or (picked and all(decimal) and separator != " ")
+
+
+def _heads_an_index(rows: list[list[str]]) -> bool:
+    """Whether the first row numbers all columns but the first, which counts the rows."""
+    first, *rest = rows
+    names = first[1:] if first and not first[0] else first
+    if len(names) < 2 or not rest or len(rest[0]) != len(names) + 1 or not _counts(names):
+        return False
+    return not first[0] or _counts([row[0] for row in rest if row])
+
+
 def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> Table:
     """Read rows of equally many finite numbers, below any title or header."""
     lines = _data_lines(path, max_bytes)
@@ -100,6 +140,8 @@ def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> Table:
     # A spreadsheet whose table starts in a later column leaves the first ones empty.
     while all(row and not row[0] for row in rows):
         rows = [row[1:] for row in rows]
+    if indexed := _heads_an_index(rows):
+        rows, numbers = rows[1:], numbers[1:]
     fields = [(line, field) for line, row in zip(numbers, rows, strict=True) for field in row]
     _check_decimal_commas(path, fields, separator)
 
@@ -108,11 +150,18 @@ def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> Table:
         value = parse_number(field.replace(",", "."))
         if value is None or not cmath.isfinite(value):
             problem = f"{quoted(field)} is not a finite number (a remark must start with #)"
-            raise line_error(path, line, problem if field else "a value is missing")
+            missing = "a value is missing" + " (a header must start with #)" * (line == numbers[0])
+            raise line_error(path, line, problem if field else missing)
         values.append(value)
     for line, row in zip(numbers, rows, strict=True):
         if len(row) != len(rows[0]):
             raise line_error(
                 path, line, f"{len(row)} columns, where line {numbers[0]} has {len(rows[0])}"
             )
-    return Table(np.array(values).reshape(len(rows), -1), numbers)
+    table = Table(np.array(values).reshape(len(rows), -1), numbers)
+    if indexed:
+        return table._replace(row_numbers=_counts([row[0] for row in rows]))
+    if not all(field.isdecimal() for field in rows[0]):
+        return table
+    decimal = tuple(all(map(_DECIMAL.search, column[1:])) for column in zip(*rows, strict=True))
+    return table._replace(numbered=_numbers_columns(rows[0], decimal, separator), decimal=decimal)

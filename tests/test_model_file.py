@@ -177,3 +177,23 @@ def test_a_legacy_code_page_is_harmless_in_comments_only(read):
     assert read(('"Süd"', '"S" # Süd'), encoding="cp1252").model.leads[0].name == "S"
     with pytest.raises(ValueError, match="UTF-8"):
         read(encoding="cp1252")
+
+
+@pytest.mark.parametrize(
+    "text", ["0,1\n1,0", "0,1\n0.0,1.0\n1.0,0.0", "1 2\n0 1\n1 0", ",0,1\n0,0.0,1.0\n1,1.0,0.0"]
+)
+def test_a_matrix_may_number_its_rows_and_columns(read, tmp_path, text):
+    (tmp_path / "hopping.csv").write_text(text)
+    file = read((HAMILTONIAN, 'spin = false\nhopping = "hopping.csv"'))
+    assert_same(file.model.hamiltonian, Dagger(c(0)) * c(1) + Dagger(c(1)) * c(0))
+
+
+@pytest.mark.parametrize(("written", "fold"), [("4", 4), ('"fourfold"', 4), ('"eightfold"', 8)])
+def test_symmetry_of_an_fcidump_file(read, written, fold):
+    ring = H2.with_name("ring3_momentum.fcidump")
+    channel = ("0.1*c(0) + 0.2j*t*c(1)", "t*c(0, 'up')")
+    file = read((HAMILTONIAN, f"fcidump = '{ring}'\nsymmetry = {written}"), channel)
+    assert file.model.hamiltonian == ermea.read_fcidump(ring, symmetry=fold)
+    assert file.model.hamiltonian != ermea.read_fcidump(ring, symmetry=12 - fold)
+    with pytest.raises(ValueError, match="symmetry is that of an fcidump file"):
+        read((HAMILTONIAN, f"{HAMILTONIAN}\nsymmetry = {written}"))

@@ -177,6 +177,50 @@ def test_unclear_files_are_refused_with_the_line(tmp_path, content, message):
         Tabulated.from_file(tmp_path / "dos")
 
 
+PEAK = Tabulated([4, 8, 12], [0, 0.5, 0])
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " ", "|"])
+@pytest.mark.parametrize("header", ["0,1", "1,2", '"0","1"', "0,1,2", "1,2,3,4"])
+def test_column_numbers_are_not_taken_for_a_point_in_silence(tmp_path, header, separator):
+    more = ",7.5" * (header.count(",") - 1)
+    text = f"{header}\n4.0,0.0{more}\n8.0,0.5{more}\n12.0,0.0{more}\n"
+    (tmp_path / "dos").write_text(text.replace(",", separator))
+    with pytest.warns(ermea.ErmeaWarning, match="line 1 was read as a header"):
+        assert Tabulated.from_file(tmp_path / "dos", columns=(0, 1)) == PEAK
+
+
+@pytest.mark.parametrize(
+    ("text", "taken", "energies"),
+    [
+        ("0,3\n4.0,0.0\n8.0,0.5\n", "a header", [4, 8]),
+        ("0;1\n4,0;0,0\n8,0;0,5\n", "a header", [4, 8]),
+        ("0,1\n-4,0\n8,5\n", "a header", [-4, 8]),
+        ("0,1\n-1.0,0.0\n-2.0,0.5\n", "a header", [-2, -1]),
+        ("0,1\n4,0\n5,3\n", "a point", [0, 4, 5]),
+        ("0,1\n1,0.0\n2,0.5\n", "a point", [0, 1, 2]),
+    ],
+)
+def test_the_warning_says_how_the_first_row_was_read(tmp_path, text, taken, energies):
+    (tmp_path / "dos").write_text(text)
+    with pytest.warns(ermea.ErmeaWarning, match=f"was read as {taken}"):
+        assert Tabulated.from_file(tmp_path / "dos").energy.tolist() == energies
+
+
+@pytest.mark.parametrize("text", ["0 1\n1 2\n2 0", "0 1\n2 0.5", "0.0,1.0\n2,0.5", "0 0\n0.5 0.5"])
+def test_a_first_row_that_is_plainly_a_point(tmp_path, text):
+    (tmp_path / "dos").write_text(text)
+    assert Tabulated.from_file(tmp_path / "dos").support[0] == 0
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_row_numbers_below_column_numbers(tmp_path, separator):
+    text = ",0,1\n0,4.0,0.0\n1,8.0,0.5\n2,12.0,0.0\n"
+    (tmp_path / "dos").write_text(text.replace(",", separator))
+    for columns in (None, (1, 2)):
+        assert Tabulated.from_file(tmp_path / "dos", columns=columns) == PEAK
+
+
 def test_columns_are_chosen(tmp_path):
     (tmp_path / "dos").write_text("0 9 1\n1 9 2\n")
     band = Tabulated.from_file(tmp_path / "dos", columns=(0, 2), follows_mu=True)
