@@ -103,8 +103,8 @@ def _read_integrals(path: FilePath, fold: int | None) -> Reading:
             problem = f"expected a real number and four indices, not {quoted(line.strip())}"
             raise line_error(path, number, problem)
         value, indices = parsed
-        if max(indices) > labels.count:
-            raise line_error(path, number, f"index {max(indices)} is above NORB={labels.count}")
+        if max(indices) > labels.orbitals:
+            raise line_error(path, number, f"index {max(indices)} is above NORB={labels.orbitals}")
         used = 4 - indices.count(0)
         if used == 3 or 0 in indices[:used]:
             problem = f"the indices {indices} name no integral; orbitals count from 1"

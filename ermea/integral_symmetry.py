@@ -25,7 +25,7 @@ _ROUNDING = 1e-7
 class Labels(NamedTuple):
     """What a header says of its orbitals."""
 
-    count: int
+    orbitals: int
     lz: Sequence[int]
     has_k_points: bool
 
@@ -70,7 +70,7 @@ def complete(listed: Integrals, labels: Labels, fold: int | None) -> Reading:
         return Reading(listed if fold == 4 else _eightfold(listed))
     floor = _ROUNDING * max((abs(x) for key, x in listed.items() if all(key)), default=0.0)
     present = [key for key, x in listed.items() if all(key) and abs(x) > floor]
-    if any(labels.lz) and len(labels.lz) == labels.count:
+    if any(labels.lz) and len(labels.lz) == labels.orbitals:
 
         def conserves(key: Indices) -> bool:
             return not sum(m * n for m, n in zip(labels.lz, _transfer(key, labels), strict=True))
@@ -112,7 +112,7 @@ def _from_pattern(listed: Integrals, present: list[Indices], labels: Labels) -> 
     exchange = [key for key in crossed if key[:2] == (key[3], key[2])]
     # Exchange integrals alone show little: people write them as (ij|ji) in real orbitals too.
     scatters = len(exchange) < len(alone)
-    twins = _has_equal_densities(listed, labels.count)
+    twins = _has_equal_densities(listed, labels.orbitals)
     if forbidden == len(alone) and exchange and (labels.has_k_points or (scatters and twins)):
         return Reading(listed)
     hops = any(x and key[0] != key[1] and not key[2] for key, x in listed.items())
@@ -132,7 +132,7 @@ def _text(key: Indices) -> str:
 
 def _transfer(key: Indices, labels: Labels) -> tuple[int, ...]:
     """The electrons that an integral's term adds to each orbital."""
-    change = [0] * labels.count
+    change = [0] * labels.orbitals
     for index, sign in zip(key, (1, -1, 1, -1), strict=True):
         change[index - 1] += sign
     return tuple(change)

@@ -123,11 +123,14 @@ def _numbers_columns(row: list[str], decimal: tuple[bool, ...], separator: str) 
 
 
 def _heads_an_index(rows: list[list[str]]) -> bool:
-    """Whether the first row numbers all columns but the first, which counts the rows."""
+    """Whether the first row numbers all columns but the first, which labels the rows."""
     first, *rest = rows
     names = first[1:] if first and not first[0] else first
-    if len(names) < 2 or not rest or len(rest[0]) != len(names) + 1 or not _counts(names):
+    if not names or not rest or len(rest[0]) != len(names) + 1 or not _counts(names):
         return False
+    if len(names) == 1:
+        # A series, whose index is the energy. Otherwise this is a row that lacks its energy.
+        return not first[0] and all(row and _DECIMAL.search(row[-1]) for row in rest)
     return not first[0] or _counts([row[0] for row in rest if row])
 
 
@@ -150,8 +153,7 @@ def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> Table:
         value = parse_number(field.replace(",", "."))
         if value is None or not cmath.isfinite(value):
             problem = f"{quoted(field)} is not a finite number (a remark must start with #)"
-            missing = "a value is missing" + " (a header must start with #)" * (line == numbers[0])
-            raise line_error(path, line, problem if field else missing)
+            raise line_error(path, line, problem if field else "a value is missing")
         values.append(value)
     for line, row in zip(numbers, rows, strict=True):
         if len(row) != len(rows[0]):

@@ -325,3 +325,10 @@ def test_benzene():
         for bias in (2.999, 3.001)
     )
     assert state.conductance()["L"] == pytest.approx((high - low) / 0.002, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
+def test_a_threshold_that_cannot_rise_warns():
+    state = ermea.solve(benzene(), "crb", {"V": 1.0}, window=0.1, virtual_threshold=-111, rtol=0.5)
+    with pytest.warns(ermea.ConvergenceWarning, match="raise virtual_threshold"):
+        state.conductance()

@@ -9,7 +9,6 @@ from scipy import linalg
 
 import ermea
 from ermea.examples import benzene, three_sites
-from ermea.runtime.analysis import choi
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
 MODEL = random_model(7, 5, "high bias")
@@ -50,12 +49,6 @@ def test_choi_numbers(both):
     assert quality.nu_tc == pytest.approx(-np.trace(matrix).real, rel=1e-9)
     assert quality.nu_tc == pytest.approx(quality.nu_m - quality.nu_mt, rel=1e-9)
     assert quality.nu_h < 1e-15
-
-
-def test_hermiticity_number_sees_a_broken_block(monkeypatch):
-    state = ermea.solve(three_sites(), "crb", {"V": 2.0})
-    monkeypatch.setattr(choi, "_gamma_blocks", lambda _: [np.array([[0.0, 1.0], [0.0, 0.0]])])
-    assert state.quality.nu_h == pytest.approx(np.sqrt(0.5))
 
 
 def test_generator_and_its_spectrum(both):

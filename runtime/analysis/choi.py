@@ -34,14 +34,10 @@ class ChoiSummary(NamedTuple):
     along_identity: float
     """Σ ⟨1|C|1⟩/⟨1|1⟩ over the clusters' identity operators."""
 
-    antihermitian: float
-    """The Frobenius norm of (C − C†)/2, over the blocks as they are diagonalised."""
-
 
 def summarise(generator: Generator) -> ChoiSummary:
-    negative = positive = asymmetry = 0.0
+    negative = positive = 0.0
     for blocks in _gamma_blocks(generator):
-        asymmetry += float(np.square(np.abs(blocks - blocks.conj().swapaxes(-1, -2))).sum()) / 4
         eigenvalues = np.linalg.eigvalsh(blocks)
         negative -= eigenvalues[eigenvalues < 0].sum()
         positive += eigenvalues[eigenvalues > 0].sum()
@@ -53,7 +49,7 @@ def summarise(generator: Generator) -> ChoiSummary:
             width = np.repeat(np.diff(block.edges), np.diff(block.edges))[block.row]
             elements = generator.loss_elements(block, block.row, block.row, block.column)
             along_identity += 2 * (elements.real / width).sum()
-    return ChoiSummary(float(negative), float(positive), float(along_identity), asymmetry**0.5)
+    return ChoiSummary(float(negative), float(positive), float(along_identity))
 
 
 def _gamma_blocks(generator: Generator) -> Iterator[Array]:

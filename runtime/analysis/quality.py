@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ermea.runtime.analysis.choi import ChoiSummary, summarise
+from ermea.runtime.analysis.halves import Halves
 from ermea.runtime.analysis.positivity import PositivityBound, positivity_bound
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.resources import single_thread
@@ -16,7 +17,7 @@ class Quality:
     """How well K(𝓔) preserves trace, hermiticity and positivity."""
 
     def __init__(self, generator: Generator, eigenvalue: float) -> None:
-        self._generator = generator
+        self._generator, self._halves = generator, Halves(generator)
         self.nu_c = abs(eigenvalue)
         """The rate at which the steady state leaks. It is not an error: see `state.error`."""
 
@@ -32,7 +33,7 @@ class Quality:
         if not below.any():
             raise ValueError(f"a subthreshold of {subthreshold:g} keeps no state")
         columns = below[space.row] & below[space.column]
-        traces = np.abs(space.unpack(self._generator.leak))[columns]
+        traces = np.abs(self._halves.column_traces)[columns]
         return float(traces.mean() / below.sum())
 
     @cached_property
@@ -42,8 +43,12 @@ class Quality:
 
     @property
     def nu_h(self) -> float:
-        """The norm of the Choi matrix's anti-Hermitian part: rounding, for a proved equation."""
-        return self._choi.antihermitian
+        """The norm of the Choi matrix's anti-Hermitian part, from the kernel's own terms.
+
+        It is rounding for a kernel as the compiler wrote it.
+        """
+        with single_thread():
+            return self._halves.antihermitian
 
     @property
     def nu_m(self) -> float:
@@ -58,7 +63,7 @@ class Quality:
     @cached_property
     def nu_tc(self) -> float:
         """The rate at which the trace of that Choi matrix falls. It equals ν_m − ν_mt."""
-        return float(self._generator.space.trace(self._generator.leak))
+        return -float(self._generator.space.trace(self._halves.column_traces).real)
 
     def nu_p(self, time: float) -> PositivityBound:
         """A lower bound on ‖exp(Kt)‖ − 1, with the state that attains it."""

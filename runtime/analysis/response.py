@@ -13,7 +13,7 @@ from ermea.runtime.errors import ConvergenceWarning, TooLargeError, warn
 from ermea.runtime.linear.accuracy import by_lead
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.system import Array
-from ermea.runtime.truncation.growth import Run
+from ermea.runtime.truncation.growth import Run, threshold_above
 from ermea.runtime.truncation.horizon import horizon_extent
 
 TIGHT = 1e-12
@@ -47,8 +47,12 @@ def converged(run: Run, respond: Callable[[Problem, Solution], Response], name: 
     adapts = options.threshold is None and options.delta is None
     while adapts and not problem.holds_every_state(solution.generator.space.counts):
         try:
-            threshold = min(horizon_extent(problem, threshold).limit, problem.virtual_threshold)
+            threshold = _next_threshold(problem, threshold)
             counts, previous = problem.kept_states(threshold), found
+            if counts == solution.generator.space.counts:
+                text = f"the {name} may not have converged: raise virtual_threshold"
+                warn([ConvergenceWarning(text)])
+                break
             problem.look_beyond(threshold)
             with problem.threads(counts):
                 solution = find_steady_state(problem.generator(counts), TIGHT)
@@ -61,6 +65,14 @@ def converged(run: Run, respond: Callable[[Problem, Solution], Response], name: 
             break
     warn(_missed_goal(found, goal, name, [lead.name for lead in problem.system.leads]))
     return found.value
+
+
+def _next_threshold(problem: Problem, threshold: float) -> float:
+    """The horizon, or the next level if that adds none: a comparison needs other states."""
+    higher, kept = horizon_extent(problem, threshold).limit, problem.kept_states(threshold)
+    if higher < problem.virtual_threshold and problem.kept_states(higher) == kept:
+        higher = threshold_above(problem, higher, sum(kept.values()) + 1)
+    return min(higher, problem.virtual_threshold)
 
 
 def _missed_goal(found: Response, goal: float, name: str, leads: list[str]) -> list[Warning]:
