@@ -17,7 +17,7 @@ import numpy as np
 from ermea.runtime.analysis.differences import Steps
 from ermea.runtime.assembly.landscape import split_gates
 from ermea.runtime.assembly.problem import Problem
-from ermea.runtime.compiled import parameter_value
+from ermea.runtime.compiled import CompiledModel, parameter_value
 from ermea.runtime.linear.steady import Solution
 from ermea.runtime.system import Array, Reservoir, System
 
@@ -48,6 +48,7 @@ class _Unmoved:
     """A model that ignores its parameters."""
 
     system: System
+    compiled: CompiledModel
     parameters: tuple[str, ...] = ()
     coupling_parameters: tuple[str, ...] = ()
 
@@ -232,11 +233,12 @@ def _generator_quantity(problem: Problem, solution: Solution, parameter: str) ->
     """K on an arbitrary vector, as a parameter of the equation alone changes it."""
     space = solution.generator.space
     probe = np.random.default_rng(0).uniform(0.5, 1.0, space.size)
+    unmoved = _Unmoved(problem.system, problem.model.compiled)
 
     @cache
     def image(shift: float) -> Array:
         params = shifted(problem, parameter, shift)
-        moved = Problem(problem.kernel, _Unmoved(problem.system), params, problem.options)
+        moved = Problem(problem.kernel, unmoved, params, problem.options)
         return moved.generator(space.counts).apply(probe)
 
     fastest = np.abs(solution.generator.decay).max() or problem.links.strength.sum()
