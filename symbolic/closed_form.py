@@ -18,10 +18,11 @@ from ermea.symbolic.equations import BUILT_IN
 from ermea.symbolic.explicit import Pair, dissipator_elements
 from ermea.symbolic.fermions import Label, Term, normal_order
 from ermea.symbolic.hamiltonian import Hamiltonian, real_stand_ins
+from ermea.symbolic.identities import vanishes
 from ermea.symbolic.language import as_expression, rate, shift, w
-from ermea.symbolic.scalars import Sample, exact, sample_points
+from ermea.symbolic.samples import Sample, sample_points
+from ermea.symbolic.scalars import exact
 from ermea.symbolic.variant import Variant
-from ermea.symbolic.verdict import prove_zero
 
 __all__ = ["SmallModel", "SymbolicLead", "evaluate"]
 
@@ -121,7 +122,7 @@ class SmallModel:
             (a, b)
             for a, b in product(states, repeat=2)
             if a != b and self._sectors[a] == self._sectors[b]
-            if not self._form.is_secular or prove_zero(self._energies[a] - self._energies[b])
+            if not self._form.is_secular or vanishes(self._energies[a] - self._energies[b])
         ]
         return (*((a, a) for a in states), *coherences)
 

@@ -9,10 +9,13 @@ from typing import Any
 
 import sympy
 
-from ermea.symbolic.language import FREQUENCIES, as_expression, cluster_mean, nu, w1, w2
+from ermea.symbolic.conjugation import conjugate
+from ermea.symbolic.identities import vanishes
+from ermea.symbolic.language import FREQUENCIES, as_expression, nu, w1, w2
+from ermea.symbolic.limits import restrict
 from ermea.symbolic.normal_form import NormalForm
-from ermea.symbolic.scalars import NOT_FINITE, restrict
-from ermea.symbolic.verdict import prove_zero
+from ermea.symbolic.scalars import MEANS, exact, is_finite, substitute
+from ermea.symbolic.time_limit import in_time
 
 Pair = tuple[int, int]
 
@@ -36,26 +39,37 @@ def dissipator_elements(
         if energy.has(*FREQUENCIES):
             raise ValueError(f"the energy {energy} uses a reserved symbol: w, w1, w2 or nu")
 
+    # As floats, 0.3 − 0.1 and 0.2 would be two Bohr frequencies.
+    has_floats = sympy.Tuple(*energies).has(sympy.Float)
+    energies, means = (list(map(exact, x)) for x in (energies, means))
+
     def at(coefficient: Any, *pairs: Pair) -> Any:
         gaps, mean_gaps = (
             tuple(sympy.expand(x[i] - x[j]) for i, j in pairs) for x in (energies, means)
         )
-        return evaluate(coefficient, gaps, mean_gaps)
+        return evaluate(coefficient, (*gaps, *mean_gaps))
 
-    evaluate = cache(_evaluate)
+    @cache
+    def evaluate(coefficient: Any, gaps: tuple[Any, ...]) -> Any:
+        value = in_time("evaluate the coefficients", lambda: _evaluate(coefficient, gaps))
+        return sympy.nfloat(value) if has_floats else value
+
     for ((a, b), first), ((c, d), second) in product(jump.todok().items(), repeat=2):
-        weight = sympy.expand_mul(first * sympy.conjugate(second))
+        weight = sympy.expand_mul(first * conjugate(second))
         yield (a, c), (b, d), weight * at(form.jump, (b, a), (d, c), (b, d))
         for z in range(len(energies)) if a == c else ():
             yield (d, z), (b, z), weight * at(form.left, (b, a), (d, a), (b, z))
             yield (z, b), (z, d), weight * at(form.right, (b, a), (d, a), (z, d))
 
 
-def _evaluate(coefficient: Any, gaps: Sequence[Any], mean_gaps: Sequence[Any]) -> Any:
-    symbols = (w1, w2, nu)
-    value = coefficient.xreplace(dict(zip(map(cluster_mean, symbols), mean_gaps, strict=True)))
-    for symbol, gap in zip(symbols, gaps, strict=True):
-        value = restrict(value, symbol, gap)
-    if value.has(*NOT_FINITE):
-        raise ValueError(f"{coefficient} is not finite at (w1, w2, nu) = {gaps}")
-    return value.replace(sympy.KroneckerDelta, lambda x, y: sympy.Integer(bool(prove_zero(x - y))))
+def _evaluate(coefficient: Any, gaps: Sequence[Any]) -> Any:
+    point = dict(zip((w1, w2, nu, *MEANS), gaps, strict=True))
+    deltas = {
+        delta: sympy.Integer(vanishes(substitute(delta.args[0] - delta.args[1], point)))
+        for delta in coefficient.atoms(sympy.KroneckerDelta)
+        if delta.has(w1, w2, nu)
+    }
+    value = restrict(coefficient.xreplace(deltas), point)
+    if not is_finite(value):
+        raise ValueError(f"{coefficient} is not finite at (w1, w2, nu) = {gaps[:3]}")
+    return value

@@ -11,6 +11,7 @@ from typing import Any
 import sympy
 from sympy.core.function import AppliedUndef
 
+from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.display import latex
 from ermea.symbolic.fermions import (
     Label,
@@ -23,7 +24,8 @@ from ermea.symbolic.fermions import (
     term_text,
 )
 from ermea.symbolic.language import as_expression
-from ermea.symbolic.scalars import NOT_FINITE, as_real, is_plain, sample_points
+from ermea.symbolic.samples import sample_points
+from ermea.symbolic.scalars import NOT_FINITE, as_real, is_plain
 
 _ROUNDING = 4e-12
 _TERMS_SHOWN = 40
@@ -234,7 +236,7 @@ def _may_be_conjugates(value: Any, partner: Any, noise: float) -> bool:
 
     Something like sqrt(1 - x) is real for some values only. A model checks again at its own.
     """
-    partner = sympy.conjugate(partner)
+    partner = conjugate(partner)
     if value == partner:
         return True
     differ = False

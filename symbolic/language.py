@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy
 
+from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.display import latex_call
 
 w, w1, w2, nu = sympy.symbols("w w1 w2 nu", real=True)
@@ -34,7 +35,7 @@ def Dagger(operator: Any) -> Any:
         if adjoint is not None:
             return adjoint
     if operator.is_commutative:
-        return sympy.conjugate(operator)
+        return conjugate(operator)
     if operator.is_Add or operator.is_Mul:
         return operator.func(*map(Dagger, reversed(operator.args)))
     return sympy.adjoint(operator)
@@ -118,7 +119,7 @@ class filtered(sympy.Expr):  # type: ignore[misc]
 
     def _eval_adjoint(self) -> Any:
         function, operator = self.args
-        return filtered(sympy.conjugate(function).xreplace({w: -w}), Dagger(operator))
+        return filtered(conjugate(function).xreplace({w: -w}), Dagger(operator))
 
     def _latex(self, printer: Any) -> str:
         function, operator = map(printer._print, self.args)

@@ -7,16 +7,12 @@ from typing import Any, NamedTuple
 
 import sympy
 
+from ermea.symbolic.conjugation import resolve_conjugates
 from ermea.symbolic.language import FREQUENCIES, L, as_expression, filtered, nu, sigma, w, w1, w2
-from ermea.symbolic.scalars import (
-    NOT_FINITE,
-    as_real,
-    exact,
-    is_plain,
-    resolve_conjugates,
-    restrict,
-)
+from ermea.symbolic.limits import restrict
+from ermea.symbolic.scalars import as_real, exact, is_finite, is_plain
 
+DIAGONAL = {nu: sympy.S.Zero, w2: w1}
 SECULAR = sympy.KroneckerDelta(w1, w2)
 _L_DAGGER = sympy.adjoint(L)
 _OPERATORS = (L, _L_DAGGER, sigma)
@@ -55,17 +51,14 @@ class NormalForm(NamedTuple):
         """The coefficients at nu = 0 and w2 = w1, and zero between unequal frequencies."""
 
         def project(coefficient: Any) -> Any:
-            value = restrict(restrict(coefficient, nu, sympy.S.Zero), w2, w1)
-            if value.has(*NOT_FINITE):
-                raise ValueError(f"{coefficient} has no finite limit at nu = 0 and w2 = w1")
+            value = restrict(coefficient, DIAGONAL)
+            if not is_finite(value):
+                raise ValueError(
+                    f"no finite limit of {coefficient} is established at nu = 0 and w2 = w1"
+                )
             return value * SECULAR
 
         return self.map(project)
-
-
-def mirror(coefficient: Any) -> Any:
-    """The coefficient of the adjoint term."""
-    return sympy.conjugate(coefficient.xreplace({w1: w2, w2: w1, nu: -nu}))
 
 
 def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2, nu)) -> Any:
@@ -74,8 +67,7 @@ def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2
     symbols = sorted(scalar.free_symbols, key=str)
     if not scalar.is_commutative or not all(symbol.is_commutative for symbol in symbols):
         raise ValueError(f"{role} must be a scalar, and {scalar} holds an operator")
-    bounds = dict.fromkeys(scalar.atoms(sympy.Integral, sympy.Sum), sympy.S.One)
-    if scalar.xreplace(bounds).has(*NOT_FINITE):
+    if not is_finite(scalar):
         raise ValueError(f"{role} is NaN or infinite: {scalar}")
     for symbol in symbols:
         if symbol in FREQUENCIES and symbol not in frequencies:
@@ -100,6 +92,8 @@ def tidy(coefficient: Any) -> Any:
             delta = sympy.KroneckerDelta(*condition.args)
             coefficient = coefficient.xreplace({piecewise: value * delta})
     for delta in coefficient.atoms(sympy.KroneckerDelta) - {SECULAR}:
+        if not delta.has(w1) or not delta.has(w2):
+            continue
         ratio = sympy.cancel((delta.args[0] - delta.args[1]) / (w1 - w2))
         if ratio.is_nonzero and not ratio.has(w1, w2, nu):
             coefficient = coefficient.xreplace({delta: SECULAR})

@@ -8,43 +8,56 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import product
-from typing import Any
+from contextlib import suppress
 
 import sympy
+from sympy import Expr
 
+from ermea.symbolic.conjugation import conjugate, held_conjugate
+from ermea.symbolic.identities import Claim
 from ermea.symbolic.language import cluster_mean, nu, w1, w2
+from ermea.symbolic.limits import restrict
 from ermea.symbolic.matrices import rank_one_terms
+from ermea.symbolic.minors import Minors
 from ermea.symbolic.normal_form import NormalForm
-from ermea.symbolic.scalars import resolve_conjugates, restrict, sample_points
-from ermea.symbolic.verdict import Verdict, prove_zero
+from ermea.symbolic.numerics import NoValueError
+from ermea.symbolic.samples import sample_points
+from ermea.symbolic.scalars import is_finite, is_regular, relabel, substitute
+from ermea.symbolic.verdict import Verdict
 
-_E1, _E2 = sympy.symbols("E1 E2", real=True, cls=sympy.Dummy)
-_FIRST, _SECOND = (w1, _E1), (w2, _E2)
-_MEAN = sympy.Symbol("ω_mean", real=True)
-_LARGEST_MINOR = 4
-_SAMPLES = 24
+# The energies of the two source states, and the mean energies of their clusters.
+_E1, _E2, _C1, _C2 = sympy.symbols("E1 E2 C1 C2", real=True, cls=sympy.Dummy)
+_FIRST, _SECOND = (w1, _E1, _C1), (w2, _E2, _C2)
+_SAMPLES = 8
 
 
-def prove_complete_positivity(form: NormalForm, hermiticity: Verdict) -> Verdict:
-    if not hermiticity:
-        reason = "it needs hermiticity"
-        return Verdict(hermiticity.status, hermiticity.residual, reason, hermiticity.counterexample)
-    kernel = form.jump.xreplace({nu: _E1 - _E2})
-    if not _is_positive(kernel):
-        return _refute(form.jump)
-    if not prove_zero(form.left - restrict(form.left, nu, sympy.S.Zero)):
+def prove_complete_positivity(form: NormalForm) -> Verdict:
+    """For a form that preserves hermiticity."""
+    kernel = substitute(form.jump, {nu: _E1 - _E2, cluster_mean(nu): _C1 - _C2})
+    minors = Minors(form.jump)
+    positive = is_regular(kernel) and _is_positive_product(kernel)
+    if not positive:
+        # The search comes first, and so checks each proof that rests on more than algebra.
+        if (refutation := minors.refutation(thorough=False)) is not None:
+            return refutation
+        positive = is_finite(minors.diagonal) and _is_positive(kernel)
+    if not positive:
+        if (refutation := minors.refutation(thorough=True)) is not None:
+            return refutation
+        reason = "Γ is no known positive kernel, and no sample is negative"
+        return Verdict("undecided", form.jump, reason)
+    if not Claim(form.left, -restrict(form.left, {nu: sympy.S.Zero})).prove():
         return Verdict("undecided", form.left, "the loss term depends on nu")
     return Verdict("proved", reason="Γ is a Gram matrix, or made of positive kernels")
 
 
-def _is_positive(kernel: Any) -> bool:
+def _is_positive(kernel: Expr) -> bool:
     """True only if the kernel is proved positive semidefinite."""
     return any(map(_is_positive_product, _spellings(kernel)))
 
 
-def _spellings(kernel: Any) -> Iterator[Any]:
-    def rewritings() -> Iterator[Any]:
+def _spellings(kernel: Expr) -> Iterator[Expr]:
+    def rewritings() -> Iterator[Expr]:
         yield kernel
         cardinal = kernel.replace(sympy.sin, lambda x: sympy.factor(x) * sympy.sinc(x))
         expanded = sympy.expand(cardinal, power_exp=False)
@@ -60,7 +73,7 @@ def _spellings(kernel: Any) -> Iterator[Any]:
             yield form
 
 
-def _is_positive_sum(kernel: Any) -> bool:
+def _is_positive_sum(kernel: Expr) -> bool:
     """Terms with the same inseparable factor must form a Gram matrix, unless each is positive."""
     if all(map(_is_positive_product, kernel.args)):
         return True
@@ -74,8 +87,10 @@ def _is_positive_sum(kernel: Any) -> bool:
     )
 
 
-def _is_positive_product(kernel: Any) -> bool:
+def _is_positive_product(kernel: Expr) -> bool:
     """By Schur's theorem, a product of positive kernels is positive."""
+    if not is_finite(kernel):
+        return False
     for delta in sympy.Mul.make_args(kernel):
         if isinstance(delta, sympy.KroneckerDelta) and _is_difference(
             delta.args[0] - delta.args[1]
@@ -83,18 +98,24 @@ def _is_positive_product(kernel: Any) -> bool:
             # Within a block of the delta, its two arguments are one.
             first, second = sorted(delta.args, key=lambda x: x.has(*_SECOND))
             rest = kernel.xreplace({delta: sympy.S.One})
-            block = restrict(rest, second, first) if second == _swap(first) else rest
-            if not block.has(*_SECOND) and _depends_only_on(block, first):
-                return _is_nonnegative(block)
+            if second == _swap(first) and not first.has(*_SECOND):
+                block = restrict(rest, {second: first})
+                factors = sympy.Mul.make_args(block)
+                constant = [x for x in factors if _depends_only_on(x, first)]
+                others = sympy.Mul(*(x for x in factors if x not in constant))
+                if _is_nonnegative(sympy.Mul(*constant)) and _is_positive_product(others):
+                    return True
     mixed, separable = _split(kernel)
     return all(map(_is_known_kernel, mixed)) and _is_gram(separable)
 
 
-def _depends_only_on(expression: Any, argument: Any) -> bool:
-    return not expression.xreplace({argument: sympy.Dummy()}).has(*_FIRST)
+def _depends_only_on(expression: Expr, argument: Expr) -> bool:
+    fixed = (argument, cluster_mean(w1)) if argument == w1 else (argument,)
+    rest = substitute(expression, {x: sympy.Dummy(real=True) for x in fixed})
+    return not rest.has(*_FIRST, *_SECOND)
 
 
-def _split(term: Any) -> tuple[list[Any], Any]:
+def _split(term: Expr) -> tuple[list[Expr], Expr]:
     """The factors that depend on both points, and the product of the others."""
     mixed, separable = sympy.sift(
         sympy.Mul.make_args(term), lambda x: x.has(*_FIRST) and x.has(*_SECOND), binary=True
@@ -102,35 +123,38 @@ def _split(term: Any) -> tuple[list[Any], Any]:
     return mixed, sympy.Mul(*separable)
 
 
-def _is_gram(kernel: Any) -> bool:
+def _is_gram(kernel: Expr) -> bool:
     """Whether the kernel is Σ_ij f_i(x) M_ij f_j(y)* with a positive matrix M."""
     if not _split(kernel)[0] and _is_rank_one(kernel):
         return True
-    entries: dict[tuple[Any, Any], Any] = defaultdict(lambda: sympy.S.Zero)
+    entries: dict[tuple[Expr, Expr], Expr] = defaultdict(lambda: sympy.S.Zero)
     for term in sympy.Add.make_args(sympy.expand(kernel)):
         if _split(term)[0]:
             return False
         rest, first = term.as_independent(*_FIRST, as_Add=False)
         constant, second = rest.as_independent(*_SECOND, as_Add=False)
-        entries[first, resolve_conjugates(sympy.conjugate(_swap(second)))] += constant
+        entries[first, conjugate(_swap(second))] += constant
     basis = list(sympy.ordered({function for pair in entries for function in pair}))
     matrix = sympy.Matrix([[entries[f, g] for g in basis] for f in basis])
-    return all(map(prove_zero, (matrix - matrix.H).values())) and all(
-        _is_nonnegative(weight) for weight, _ in rank_one_terms(matrix)
-    )
+    if not all(_are_conjugates(entries[f, g], entries[g, f]) for f in basis for g in basis):
+        return False
+    try:
+        return all(_is_nonnegative(weight) for weight, _ in rank_one_terms(matrix))
+    except ValueError:  # A pivot may or may not be 0.
+        return False
 
 
-def _is_rank_one(kernel: Any) -> bool:
+def _is_rank_one(kernel: Expr) -> bool:
     """For f(x) g(y): whether it is Hermitian, and nonnegative on the diagonal."""
     rest, first = kernel.as_independent(*_FIRST, as_Add=False)
     constant, second = rest.as_independent(*_SECOND, as_Add=False)
-    if _is_nonnegative(constant) and prove_zero(_swap(second) - sympy.conjugate(first)):
+    if _is_nonnegative(constant) and _are_conjugates(_swap(second), first):
         return True
     diagonal = constant * first * _swap(second)
     return _is_nonnegative(diagonal) and _is_hermitian(kernel)
 
 
-def _is_known_kernel(kernel: Any) -> bool:
+def _is_known_kernel(kernel: Expr) -> bool:
     if kernel.is_Add:
         return _is_positive_sum(kernel)
     if kernel.is_Pow:
@@ -155,7 +179,7 @@ def _is_known_kernel(kernel: Any) -> bool:
     return False
 
 
-def _is_negative_definite(exponent: Any, *, signed: bool) -> bool:
+def _is_negative_definite(exponent: Expr, *, signed: bool) -> bool:
     """Whether exp(−t ψ) is positive for every t > 0 and, if `signed`, Re ψ ≥ 0 too.
 
     So it is, by Schoenberg's theorem, for sums of u(x) + u(y)* and |u(x) − u(y)|^p with p ≤ 2.
@@ -170,13 +194,13 @@ def _is_negative_definite(exponent: Any, *, signed: bool) -> bool:
         # Without the sign, minus any positive kernel will do: this covers an expanded square.
         if not (mixed == 0 or (not signed and _is_gram(-mixed))) or not _is_hermitian(one_sided):
             continue
-        if not signed or _is_nonnegative(sympy.re(one_sided)):
+        if not signed or _is_nonnegative(one_sided + conjugate(one_sided)):
             return True
     constant, varying = sympy.expand(exponent).as_independent(*_FIRST, *_SECOND, as_Add=True)
     return _is_nonnegative(constant) and _is_distance(sympy.factor(varying))
 
 
-def _is_distance(term: Any) -> bool:
+def _is_distance(term: Expr) -> bool:
     constant, rest = term.as_independent(*_FIRST, *_SECOND, as_Add=False)
     base, power = rest.as_base_exp()
     if isinstance(base, sympy.Abs):
@@ -186,64 +210,38 @@ def _is_distance(term: Any) -> bool:
     return bool(valid) and _is_nonnegative(constant) and _is_difference(base)
 
 
-def _is_difference(expression: Any) -> bool:
+def _is_difference(expression: Expr) -> bool:
     """Whether it is u(x) − u(y) for a real function u."""
     expanded = sympy.expand(expression)
     first = expanded.as_independent(*_FIRST, as_Add=True)[1]
     return (
         not first.has(*_SECOND)
         and sympy.expand(expanded - first + _swap(first)) == 0
-        and bool(prove_zero(first - sympy.conjugate(first)))
+        and _are_conjugates(first, first)
     )
 
 
-def _is_hermitian(kernel: Any) -> bool:
-    return bool(prove_zero(kernel - sympy.conjugate(_swap(kernel))))
+def _is_hermitian(kernel: Expr) -> bool:
+    return _are_conjugates(kernel, _swap(kernel))
 
 
-def _is_nonnegative(value: Any) -> bool:
+def _are_conjugates(first: Expr, second: Expr) -> bool:
+    return bool(Claim(first, -held_conjugate(second)).prove())
+
+
+def _is_nonnegative(value: Expr) -> bool:
+    """If sympy says so, and no sample says otherwise."""
     forms = (sympy.sympify, sympy.expand, sympy.factor)
-    return any(form(value).is_extended_nonnegative for form in forms)
+    if not is_finite(value) or not any(form(value).is_extended_nonnegative for form in forms):
+        return False
+    for sample in () if is_regular(value) else sample_points(value, _SAMPLES, special=_SAMPLES):
+        with suppress(NoValueError):
+            ball = sample.ball(value)
+            if sample.difference(ball, ball._replace(middle=abs(ball.middle))).excludes_zero:
+                return False
+    return True
 
 
-def _swap(expression: Any) -> Any:
-    return expression.xreplace({w1: w2, w2: w1, _E1: _E2, _E2: _E1})
-
-
-def _refute(jump: Any) -> Verdict:
-    """Look for transitions on which the kernel has a negative determinant."""
-    # Each level is a cluster of its own, or all transitions link the same two clusters.
-    separate = {cluster_mean(x): x for x in (w1, w2, nu)}
-    shared = dict(zip(separate, (_MEAN, _MEAN, sympy.S.Zero), strict=True))
-    kernels = dict.fromkeys(jump.xreplace(means) for means in (separate, shared))
-    for size, kernel in product(range(1, _LARGEST_MINOR + 1), kernels):
-        matrix = _on_points(kernel, size)
-        for sample in sample_points(matrix, _SAMPLES):
-            numbers = [sample.number(entry) for entry in matrix]
-            entries = [number for number in numbers if number is not None]
-            if len(entries) < len(numbers) or not any(entries):
-                continue
-            scale = max(map(abs, entries))
-            minor = complex(_determinant(sympy.Matrix(size, size, [x / scale for x in entries])))
-            if minor.real < -1e-9:
-                number = minor.real * sympy.Float(scale) ** size
-                residual = sympy.factor(_determinant(matrix)) if size <= 2 else number
-                reason = f"Γ has a negative {size} × {size} minor"
-                return Verdict("refuted", residual, reason, sample.values)
-    return Verdict("undecided", jump, "Γ is no known positive kernel, and no sample is negative")
-
-
-def _on_points(kernel: Any, size: int) -> Any:
-    frequencies = [w1, w2, *sympy.symbols("ω3 ω4", real=True)]
-    energies = [sympy.S.Zero, -nu, *sympy.symbols("ε3 ε4", real=True)]
-    diagonal = restrict(restrict(kernel, nu, sympy.S.Zero), w2, w1)
-
-    def entry(i: int, j: int) -> Any:
-        point = {w1: frequencies[i], w2: frequencies[j], nu: energies[i] - energies[j]}
-        return (diagonal if i == j else kernel).xreplace(point)
-
-    return sympy.Matrix(size, size, entry)
-
-
-def _determinant(matrix: Any) -> Any:
-    return sympy.expand(matrix.det(method="laplace"))
+def _swap(expression: Expr) -> Expr:
+    energies = {_E1: _E2, _E2: _E1, _C1: _C2, _C2: _C1}
+    return substitute(relabel(expression, {w1: w2, w2: w1}), energies)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections import defaultdict
 
 import sympy
+from sympy import Expr, Symbol
 
+from ermea.symbolic.conjugation import held_conjugate
+from ermea.symbolic.identities import Claim, prove_all
 from ermea.symbolic.language import BathFunction, nu, rate, shift, w1, w2
-from ermea.symbolic.normal_form import NormalForm, mirror
-from ermea.symbolic.scalars import restrict
-from ermea.symbolic.verdict import Verdict, prove_all
-
-# The names cannot be mistaken for a variant's parameters.
-_BETA = sympy.Symbol("β", positive=True)
-_MU = sympy.Symbol("μ", real=True)
+from ermea.symbolic.normal_form import NormalForm
+from ermea.symbolic.scalars import differentiated, relabel, unused_symbol
+from ermea.symbolic.verdict import Verdict
 
 
 class reverse_shift(BathFunction):
@@ -23,24 +22,45 @@ class reverse_shift(BathFunction):
 
 
 def prove_trace(form: NormalForm) -> Verdict:
-    total = restrict(sympy.Add(*form), nu, w1 - w2)
-    return prove_all([("jump + left + right is not 0 at nu = w1 - w2", total)])
+    reason = "jump + left + right is not 0 at nu = w1 - w2"
+    return Claim(*form, at={nu: w1 - w2}, reason=reason).prove()
 
 
 def prove_hermiticity(form: NormalForm) -> Verdict:
+    def adjoint(coefficient: Expr) -> Expr:
+        return held_conjugate(relabel(coefficient, {w1: w2, w2: w1, nu: -nu}))
+
+    jump, left, right = form
     return prove_all(
         [
-            ("the jump term is not its own adjoint", form.jump - mirror(form.jump)),
-            ("the right term is not the adjoint of the left", form.right - mirror(form.left)),
+            Claim(jump, -adjoint(jump), reason="the jump term is not its own adjoint"),
+            Claim(right, -adjoint(left), reason="the right term is not the adjoint of the left"),
         ]
     )
 
 
 def prove_equal(first: NormalForm, second: NormalForm) -> Verdict:
+    shared = _by_name(sympy.Tuple(*first, *second).free_symbols)
     return prove_all(
-        (f"the {name} coefficients differ", x - y)
+        Claim(x.xreplace(shared), -y.xreplace(shared), reason=f"the {name} coefficients differ")
         for name, x, y in zip(NormalForm._fields, first, second, strict=True)
     )
+
+
+def _by_name(symbols: set[Symbol]) -> dict[Symbol, Symbol]:
+    """Parameters of one name get one value, which has to meet the assumptions of both."""
+    namesakes = defaultdict(list)
+    for symbol in symbols:
+        namesakes[symbol.name].append(symbol)
+    shared = {}
+    for name, (one, *others) in namesakes.items():
+        for other in others:
+            if any(
+                other.assumptions0.get(x, holds) != holds for x, holds in one.assumptions0.items()
+            ):
+                raise ValueError(f"no value meets the assumptions of both parameters {name!r}")
+            shared[one] = shared[other] = Symbol(name, **(one.assumptions0 | other.assumptions0))
+    return shared
 
 
 def prove_gibbs(form: NormalForm) -> Verdict:
@@ -49,12 +69,14 @@ def prove_gibbs(form: NormalForm) -> Verdict:
     In dσ_db, the product L*_ad L_ab comes from the two loss terms of L, and from the jump term
     of L† out of the state a. By KMS, L† has the rate O(ω) exp(−β(ω − μ)) at −ω.
     """
+    beta = unused_symbol("β", sympy.Tuple(*form), positive=True)
+    mu = unused_symbol("μ", sympy.Tuple(*form), real=True)
 
-    def weight(frequency: Any) -> Any:
-        return sympy.exp(-_BETA * (frequency - _MU))
+    def weight(frequency: Expr) -> Expr:
+        return sympy.exp(-beta * (frequency - mu))
 
-    jump, left, right = form.map(lambda x: restrict(x, nu, sympy.S.Zero))
-    back = jump.xreplace({w1: -w2, w2: -w1}).replace(shift, reverse_shift)
-    back = back.replace(rate, lambda frequency: rate(-frequency) * weight(-frequency))
-    flow = back + left * weight(w1) + right * weight(w2)
-    return prove_all([("gain and loss do not balance under the KMS relation", flow)])
+    back = relabel(form.jump, {w1: -w2, w2: -w1}).replace(shift, reverse_shift)
+    back = differentiated(back.replace(rate, lambda x: rate(-x) * weight(-x)))
+    reason = "gain and loss do not balance under the KMS relation"
+    flows = (back, form.left * weight(w1), form.right * weight(w2))
+    return Claim(*flows, at={nu: sympy.S.Zero}, reason=reason).prove()

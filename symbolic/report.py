@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 from ermea.symbolic.display import latex_rows, latex_text
 from ermea.symbolic.normal_form import NormalForm
 from ermea.symbolic.positivity import prove_complete_positivity
 from ermea.symbolic.proofs import prove_gibbs, prove_hermiticity, prove_trace
-from ermea.symbolic.verdict import Verdict
+from ermea.symbolic.time_limit import SECONDS
+from ermea.symbolic.verdict import Verdict, attempt
 
 
 class Report:
@@ -20,23 +24,33 @@ class Report:
     def __init__(self, name: str, normal_form: NormalForm) -> None:
         self.name = name
         self._form = normal_form
+        self._seconds = SECONDS
+
+    def _attempt(self, prove: Callable[[NormalForm], Verdict]) -> Verdict:
+        """The verdicts share one time limit, and each may take half of what is left."""
+        start = time.monotonic()
+        verdict = attempt(lambda: prove(self._form), self._seconds / 2)
+        self._seconds -= min(self._seconds / 2, time.monotonic() - start)
+        return verdict
 
     @cached_property
     def trace(self) -> Verdict:
-        return prove_trace(self._form)
+        return self._attempt(prove_trace)
 
     @cached_property
     def hermiticity(self) -> Verdict:
-        return prove_hermiticity(self._form)
+        return self._attempt(prove_hermiticity)
 
     @cached_property
     def complete_positivity(self) -> Verdict:
-        return prove_complete_positivity(self._form, self.hermiticity)
+        if not self.hermiticity:
+            return replace(self.hermiticity, reason="it needs hermiticity")
+        return self._attempt(prove_complete_positivity)
 
     @cached_property
     def gibbs(self) -> Verdict:
         """Whether the Gibbs state is stationary, given the KMS relation."""
-        return prove_gibbs(self._form)
+        return self._attempt(prove_gibbs)
 
     def __bool__(self) -> bool:
         return bool(self.trace and self.hermiticity)

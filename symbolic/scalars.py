@@ -1,139 +1,150 @@
-"""Exact numbers, removable singularities and sample values of scalar expressions."""
+"""Exact numbers, assumptions and substitution in scalar expressions."""
 
 from __future__ import annotations
 
-import cmath
-import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
 from sympy.core.function import AppliedUndef
 
-from ermea.symbolic.language import BathFunction, cluster_mean
+from ermea.symbolic.language import BathFunction, cluster_mean, nu, w1, w2
 
 NOT_FINITE = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
-_LONGEST_LIMIT = 4
+MEANS = tuple(map(cluster_mean, (w1, w2, nu)))
+CALCULUS = (sympy.Derivative, sympy.Subs, sympy.Integral, sympy.Sum, sympy.Product)
+_REGULAR = (
+    *(sympy.Add, sympy.Mul, sympy.conjugate, sympy.KroneckerDelta),
+    *(sympy.exp, sympy.sin, sympy.cos, sympy.sinc, sympy.sinh, sympy.cosh),
+    *(BathFunction, AppliedUndef, cluster_mean),
+)
+
+Point = Mapping[Expr, Expr]
+"""Values for some unknowns, in terms of the others."""
+
+# Each name that `ermea.runtime.assumptions` tests, with the facts that call for the test.
+_BOUNDS = {
+    "real": "extended_real",
+    "nonnegative": "extended_nonnegative",
+    "nonpositive": "extended_nonpositive",
+    "integer": "integer",
+}
+_FURTHER = (
+    *("prime", "composite", "even", "odd", "irrational", "imaginary", "infinite"),
+    *("not extended_real", "not rational", "not integer", "not zero", "not imaginary"),
+    *("not even", "not odd", "not prime", "not composite"),
+    *("not extended_positive", "not extended_negative", "not positive", "not negative"),
+    *("not extended_nonnegative", "not extended_nonpositive"),
+    *("not nonnegative", "not nonpositive", "not nonzero", "not noninteger"),
+)
 
 
-def exact(expression: Any) -> Any:
+def exact(expression: Expr) -> Expr:
     """Floats as fractions: a simple one within rounding, such as 1/3, or else the decimal."""
-
-    def fraction(number: float) -> Any:
-        simple = Fraction(number).limit_denominator(10_000)
-        close = abs(simple - number) <= 1e-15 * abs(number)
-        return sympy.Rational(simple if close else repr(number))
-
-    return expression.xreplace({x: fraction(float(x)) for x in expression.atoms(sympy.Float)})
+    return expression.xreplace({x: _fraction(x) for x in expression.atoms(sympy.Float)})
 
 
-def is_plain(symbol: Any) -> bool:
+def _fraction(number: Expr) -> Expr:
+    is_double = number._prec <= 64 and 1e-300 < abs(number) < 1e300
+    decimal = Fraction(repr(float(number)) if is_double else str(number))
+    rounding = Fraction(1, 10**15) if is_double else Fraction(8, 2**number._prec)
+    binary = Fraction(float(number)) if is_double else decimal
+    simple = binary.limit_denominator(10_000)
+    return sympy.Rational(simple if abs(simple - binary) <= rounding * abs(binary) else decimal)
+
+
+def is_plain(symbol: Symbol) -> bool:
     """Whether nothing says if the symbol is real or complex."""
     declared = symbol.is_complex is not None or symbol.is_extended_real is not None
     return bool(symbol.is_commutative) and not declared
 
 
-def as_real(symbol: Any) -> Any:
-    return sympy.Symbol(symbol.name, **{**symbol.assumptions0, "real": True})
+def as_real(symbol: Symbol) -> Symbol:
+    return Symbol(symbol.name, **{**symbol.assumptions0, "real": True})
 
 
-def assumptions(symbols: Iterable[Any]) -> tuple[tuple[str, str], ...]:
+def unused_symbol(name: str, beside: Expr, **facts: bool) -> Symbol:
+    """A symbol of the prover's own, with primes until no parameter shares its name."""
+    taken = {symbol.name for symbol in beside.atoms(Symbol)}
+    while name in taken:
+        name += "′"
+    return Symbol(name, **facts)
+
+
+def assumptions(symbols: Iterable[Symbol]) -> tuple[tuple[str, str], ...]:
     """What sympy may have relied on, and values must therefore obey, as (name, property)."""
-    properties = ("nonnegative", "nonpositive", "integer", "real")
-    found = {(x.name, key) for x in symbols for key in properties if x.assumptions0.get(key)}
-    return tuple(sorted(found))
+    return tuple(sorted({(x.name, fact) for x in set(symbols) for fact in _properties(x)}))
 
 
-def resolve_conjugates(expression: Any) -> Any:
-    """Conjugate what sympy leaves: Bessel functions, and logarithms and powers of rates."""
-
-    def resolve(argument: Any) -> Any:
-        if isinstance(argument, sympy.besselj | sympy.besseli):
-            order, x = argument.args
-            if order.is_integer:
-                return argument.func(order, resolve_conjugates(sympy.conjugate(x)))
-        if argument.is_Pow or isinstance(argument, sympy.log):
-            base = argument.args[0]
-            calls = (x for x in base.atoms(sympy.Function) if x.is_nonnegative)
-            if base.xreplace({x: sympy.Dummy(positive=True) for x in calls}).is_nonnegative:
-                return base ** sympy.conjugate(argument.exp) if argument.is_Pow else argument
-        return sympy.conjugate(argument)
-
-    return expression.replace(sympy.conjugate, resolve)
-
-
-def restrict(expression: Any, symbol: Any, value: Any) -> Any:
-    """The expression at symbol = value. Where that is 0/0, its limit by l'Hôpital's rule."""
-    result = expression.xreplace({symbol: value})
-    if not result.has(*NOT_FINITE):
-        return result
-    if expression.is_Mul or expression.is_Add:
-        result = expression.func(*(restrict(part, symbol, value) for part in expression.args))
-        if not result.has(*NOT_FINITE):
-            return result
-    fraction = sympy.together(expression).as_numer_denom()
-    for _ in range(_LONGEST_LIMIT + 1):
-        top, bottom = (sympy.expand(part.subs(symbol, value).doit()) for part in fraction)
-        if top != 0 or bottom != 0:
-            return top / bottom
-        fraction = [part.diff(symbol) for part in fraction]
-    return sympy.nan
+def _properties(symbol: Symbol) -> list[str]:
+    """Those that no earlier one implies. 0 and ∞ pass as the limits of a signed real number."""
+    declared = symbol.assumptions0
+    found = [name for name, fact in _BOUNDS.items() if declared.get(fact)]
+    known = {_BOUNDS[name]: True for name in found}
+    if declared.get("finite"):
+        known["finite"] = True
+    if {"nonnegative", "nonpositive"} & set(found) and "integer" not in found:
+        known |= {"zero": False} if declared.get("zero") is False else {}
+    for name in _FURTHER:
+        fact, holds = name.removeprefix("not "), not name.startswith("not ")
+        if declared.get(fact) is holds and Symbol("x", **known).assumptions0.get(fact) is not holds:
+            known[fact] = holds
+            found.append(name.replace("extended_", ""))
+    return found
 
 
-def sample_points(expression: Any, count: int, *, positive: bool = False) -> Iterator[Sample]:
-    """Reproducible values for all that is unknown in an expression, on several scales."""
-    for seed in range(count):
-        yield Sample(expression, seed, positive=positive)
-
-
-class Sample:
-    """Fractions in place of symbols and unknown functions, each within its assumptions."""
-
-    def __init__(self, expression: Any, seed: int, *, positive: bool) -> None:
-        self._random = random.Random(seed)
-        self._positive = positive
-        self._scale = (1, sympy.Rational(1, 10), 1, 10)[seed % 4]
-        self.values: dict[Any, Any] = {}
-        for unknown in sympy.ordered(expression.free_symbols | expression.atoms(cluster_mean)):
-            self.values[unknown] = self._draw(unknown, self._scale if unknown.is_real else 1)
-
-    def number(self, expression: Any) -> complex | None:
-        """The value, or None if it is undefined or cannot be told from zero."""
-        if expression.has(sympy.Derivative, sympy.Integral, sympy.Sum):
-            return None
-        try:
-            value = expression.xreplace(self.values).replace(is_unknown_call, self._value_of)
-            number = complex(value.evalf(20, strict=True))
-        except (TypeError, ValueError, ArithmeticError):
-            return None
-        return number if cmath.isfinite(number) else None
-
-    def _value_of(self, call: Any) -> Any:
-        call = call.func(*map(sympy.expand, call.args))
-        if call not in self.values:
-            self.values[call] = self._draw(call, 1)
-        return self.values[call]
-
-    def _draw(self, unknown: Any, scale: Any) -> Any:
-        size, other = (scale * sympy.Rational(self._random.randint(5, 199), 100) for _ in range(2))
-        whole = self._random.randint(1, 6)
-        reals = [size, sympy.Integer(whole), sympy.Integer(whole + 1), sympy.sqrt(2) * size]
-        signs = (1, -1) if self._positive or self._random.random() < 0.5 else (-1, 1)
-        candidates = [size + sympy.I * other, *(sign * x for x in reals for sign in signs)]
-        known = {fact: getattr(unknown, f"is_{fact}") for fact in _FACTS}
-        facts = {fact: holds for fact, holds in known.items() if holds is not None}
-        for candidate in [*candidates, sympy.I * size, sympy.S.Zero]:
-            if all(getattr(candidate, f"is_{fact}") == holds for fact, holds in facts.items()):
-                return candidate
-        return sympy.nan
-
-
-_FACTS = (
-    *("extended_real", "imaginary", "rational", "integer", "even", "prime"),
-    *("extended_positive", "extended_negative", "zero"),
-)
-
-
-def is_unknown_call(expression: Any) -> bool:
+def is_unknown_call(expression: Expr) -> bool:
     return isinstance(expression, BathFunction | AppliedUndef)
+
+
+def is_finite(expression: Expr) -> bool:
+    """Whether no part is NaN, infinite or a range of values. The bounds of integrals may be."""
+    if isinstance(expression, sympy.Integral | sympy.Sum | sympy.Product):
+        return is_finite(expression.function)
+    if expression in NOT_FINITE or isinstance(expression, sympy.AccumBounds | sympy.Limit):
+        return False
+    return all(map(is_finite, expression.args))
+
+
+def is_regular(expression: Expr) -> bool:
+    """Whether it has no pole and no cut. On such a one, `expand` and substitution need no check."""
+    if expression.is_Pow:
+        factors = sympy.Mul.make_args(expression.base)
+        of_rates = all(is_unknown_call(x) and x.is_nonnegative for x in factors)
+        power = expression.exp
+        if not (power.is_Rational and power.is_positive and (power.is_Integer or of_rates)):
+            return False
+    elif not (expression.is_Atom or isinstance(expression, _REGULAR)):
+        return False
+    return all(map(is_regular, expression.args))
+
+
+def relabel(expression: Expr, frequencies: Point) -> Expr:
+    """The expression for other states: their cluster means change along with the frequencies."""
+    means = {cluster_mean(old): cluster_mean(new) for old, new in frequencies.items()}
+    return substitute(expression, {**frequencies, **means})
+
+
+def substitute(expression: Expr, point: Point) -> Expr:
+    """Replace all at once. A cluster mean is an unknown of its own, apart from its frequency."""
+    if not expression.has(*CALCULUS):
+        return expression.xreplace({**dict(zip(MEANS, MEANS, strict=True)), **point})
+    # `xreplace` would touch the variables of derivatives and integrals.
+    stand_ins = {x: sympy.Dummy(**x.assumptions0) for x in point if x.is_Symbol}
+    means = {x: sympy.Dummy(real=True) for x in (*MEANS, *point) if not x.is_Symbol}
+    values = {new: point.get(old, old) for old, new in (stand_ins | means).items()}
+    return differentiated(expression.xreplace(means).subs(stand_ins).subs(values))
+
+
+def differentiated(expression: Expr) -> Expr:
+    """With derivatives carried out, and integrals left alone."""
+    kinds = (sympy.Derivative, sympy.Subs)
+    return expression.replace(lambda x: isinstance(x, kinds), lambda x: x.doit(deep=False))
+
+
+def with_means(point: Point) -> dict[Expr, Expr]:
+    """Add what follows for the cluster means, if the point says that two states are level."""
+    level = ((nu, 0), (w2, w1), (w1, w2), (nu, w1 - w2))
+    means = {cluster_mean(x): cluster_mean(y) for x, y in point.items() if (x, y) in level}
+    return {**means, **point}

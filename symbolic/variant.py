@@ -12,12 +12,13 @@ import sympy
 from ermea.symbolic.display import latex, latex_rows, latex_text
 from ermea.symbolic.explicit import dissipator_matrix
 from ermea.symbolic.language import as_expression, nu, shift, w1, w2
+from ermea.symbolic.limits import restrict
 from ermea.symbolic.normal_form import NormalForm, as_coefficient, reduce_expression, tidy
 from ermea.symbolic.operator_form import operator_form
 from ermea.symbolic.proofs import prove_equal
 from ermea.symbolic.report import Report
-from ermea.symbolic.scalars import restrict
-from ermea.symbolic.verdict import Verdict
+from ermea.symbolic.time_limit import SECONDS, in_time
+from ermea.symbolic.verdict import Verdict, attempt
 
 
 class CanonicalForm(NamedTuple):
@@ -116,11 +117,12 @@ class Variant:
         """Whether the two give the same generator for every system and bath."""
         if not isinstance(other, Variant):
             raise TypeError(f"a variant can equal only another Variant, not {other!r}")
-        return prove_equal(self._form, other._form)
+        return attempt(lambda: prove_equal(self._form, other._form), SECONDS)
 
     def secular(self) -> Variant:
         """The projection on equal Bohr frequencies."""
-        return Variant(f"secular({self._name})", self._form.secular())
+        form = in_time(f"take the secular limit of {self._name!r}", self._form.secular)
+        return Variant(f"secular({self._name})", form)
 
     def without_lamb_shift(self) -> Variant:
         """The same equation with S(ω) = 0."""
@@ -133,7 +135,10 @@ class Variant:
             verdict = getattr(self._report, claim)
             if not verdict:
                 raise ValueError(f"{self._name!r} has no canonical form: {claim} is {verdict}")
-        form = self._form.map(lambda x: restrict(x, nu, sympy.S.Zero))
+        return in_time(f"find the canonical form of {self._name!r}", self._canonical_form)
+
+    def _canonical_form(self) -> CanonicalForm:
+        form = self._form.map(lambda x: restrict(x, {nu: sympy.S.Zero}))
         if not prove_equal(form, self._form):
             raise ValueError(
                 f"{self._name!r} has no canonical form with scalars gamma(w1, w2) and "
@@ -145,7 +150,7 @@ class Variant:
 
     def operator_form(self) -> Any:
         """The normal form as an expression in `L`, `sigma` and `filtered`, if it factorises."""
-        return operator_form(self._form)
+        return in_time(f"factorise {self._name!r}", lambda: operator_form(self._form))
 
     def matrix(self, energies: Sequence[Any], jump: Any) -> Any:
         """The dissipator of an explicit system, as a sympy matrix on stacked columns.
