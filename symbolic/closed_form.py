@@ -11,17 +11,17 @@ from itertools import product
 from typing import Any
 
 import sympy
-from sympy.core.function import AppliedUndef
 
 from ermea.symbolic.charges import conserved_groups
 from ermea.symbolic.equations import BUILT_IN
+from ermea.symbolic.evaluation import evaluate
 from ermea.symbolic.explicit import Pair, dissipator_elements
 from ermea.symbolic.fermions import Label, Term, normal_order
 from ermea.symbolic.hamiltonian import Hamiltonian, real_stand_ins
 from ermea.symbolic.identities import vanishes
 from ermea.symbolic.language import as_expression, rate, shift, w
 from ermea.symbolic.samples import Sample, sample_points
-from ermea.symbolic.scalars import exact
+from ermea.symbolic.scalars import differentiated, exact, is_finite
 from ermea.symbolic.variant import Variant
 
 __all__ = ["SmallModel", "SymbolicLead", "evaluate"]
@@ -30,7 +30,6 @@ _MOST_MODES = 4
 _MOST_UNKNOWNS = 8
 _MOST_FACTORED = 4
 _MOST_VARIABLES = 9
-_DIGITS = 50
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,12 @@ class SymbolicLead:
             exact(as_expression(value, f"a function of lead {self.name!r}"))
             for value in (width, occupation, *self.shifts)
         )
+        for symbol in sympy.Tuple(width, occupation, leaving, entering).free_symbols - {w}:
+            if symbol.name == w.name:
+                raise ValueError(
+                    f"lead {self.name!r} has a symbol of its own named w: import that frequency "
+                    "from ermea.symbolic, or rename the parameter"
+                )
         return (width * (1 - occupation), leaving), ((width * occupation).subs(w, -w), entering)
 
 
@@ -240,22 +245,6 @@ class SmallModel:
         return _null_vector(rows.tolist())
 
 
-def evaluate(expression: Any, values: Mapping[Any, Any]) -> complex:
-    """A closed form in numbers. Unlike `evalf`, this computes each repeated part once."""
-
-    @cache
-    def number(part: Any) -> Any:
-        if part in values:
-            part = exact(as_expression(values[part], f"the value of {part}"))
-        elif part.is_Symbol or isinstance(part, AppliedUndef):
-            raise ValueError(f"{part} has no value")
-        elif part.args:
-            part = part.func(*map(number, part.args))
-        return part.evalf(_DIGITS) if isinstance(part, sympy.Expr) else part
-
-    return complex(number(sympy.sympify(expression, strict=True)))
-
-
 def _transitions(term: Term, modes: Sequence[Label]) -> Iterator[tuple[int, int, int]]:
     """(target, source, sign) between occupation bit masks."""
     for label in set(term[0] + term[1]).difference(modes):
@@ -294,10 +283,15 @@ def _orthonormal(vectors: Sequence[Any]) -> list[Any]:
 
 
 def _in_bath(value: Any, rate_of_w: Any, shift_of_w: Any) -> Any:
-    return value.replace(
+    result = value.replace(
         lambda x: isinstance(x, rate | shift),
         lambda x: (rate_of_w if isinstance(x, rate) else shift_of_w).xreplace({w: x.args[0]}),
     )
+    if not is_finite(result):
+        raise ValueError(
+            f"{value} is not finite for the rate {rate_of_w} and the shift {shift_of_w}"
+        )
+    return differentiated(result)
 
 
 def _opaque(expression: Any) -> tuple[Any, Mapping[Any, Any]]:

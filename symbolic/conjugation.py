@@ -12,13 +12,16 @@ _UNCUT = (
     *(sympy.erf, sympy.erfc, sympy.erfi, sympy.Si, sympy.Shi, sympy.fresnels, sympy.fresnelc),
     *(sympy.gamma, sympy.factorial, sympy.beta, sympy.airyai, sympy.airybi),
 )
-_UNCUT_AT_INTEGER_ORDER = (sympy.besselj, sympy.besseli, sympy.polygamma)
+_POLYNOMIALS = (sympy.legendre, sympy.chebyshevt, sympy.chebyshevu, sympy.gegenbauer, sympy.jacobi)
+_UNCUT_AT_INTEGER_ORDER = (sympy.besselj, sympy.besseli, sympy.polygamma, *_POLYNOMIALS)
 # The same, unless the last argument is negative.
 _CUT = (
-    *(sympy.log, sympy.loggamma, sympy.Ci, sympy.Chi, sympy.expint),
+    *(sympy.log, sympy.loggamma, sympy.Ci, sympy.Chi, sympy.li, sympy.expint),
     *(sympy.uppergamma, sympy.lowergamma),
     *(sympy.besselj, sympy.besseli, sympy.bessely, sympy.besselk),
 )
+# sympy conjugates some of these as if they had no cut.
+_DOUBTFUL = (*_CUT, *_POLYNOMIALS, sympy.assoc_legendre)
 _REAL_ON_THE_AXIS = (sympy.atan, sympy.acot, sympy.atan2, sympy.asinh, sympy.floor, sympy.ceiling)
 _REAL = (
     *(sympy.Abs, sympy.re, sympy.im, sympy.arg),
@@ -37,7 +40,7 @@ def conjugate(value: Expr) -> Expr:
     if _commutes_with_conjugation(value):
         return value.func(*map(conjugate, value.args))
     usual = sympy.conjugate(value)
-    if usual.has(sympy.conjugate) or not value.has(*_CUT):
+    if usual == held_conjugate(value) or not value.has(*_DOUBTFUL):
         return usual
     # sympy would evaluate conjugate(value) again, wrongly, whenever it rebuilds the expression.
     return value - 2 * sympy.I * sympy.im(value)

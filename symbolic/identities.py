@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import islice
 
 import sympy
@@ -74,8 +74,8 @@ class Claim:
 
     def _refutation(self) -> Verdict | None:
         whole = sympy.Tuple(*self.terms)
-        point = {x: value for x, value in self.point.items() if whole.has(x)}
-        points = islice(boundary_points(whole, point), _MOST_BOUNDARIES)
+        start = {x: value for x, value in self.point.items() if whole.has(x)}
+        points = islice(boundary_points(whole, start), _MOST_BOUNDARIES)
         for k, point in enumerate(points):
             values = self._counterexample(point, _SAMPLES_ON_A_BOUNDARY if k else _SAMPLES)
             if values is not None:
@@ -84,7 +84,6 @@ class Claim:
         return None
 
     def _counterexample(self, point: Point, count: int) -> dict[Expr, Expr] | None:
-        limit = cache(lambda k: restrict(self._resolved[k], point))
         everything = sympy.Tuple(*self.terms, *point.values())
         for seed, start in enumerate(sample_points(everything, count, special=count)):
             with suppress(NoValueError):
@@ -96,7 +95,7 @@ class Claim:
                         # A limit is established for generic values of the rest only.
                         if not point or seed >= count:
                             raise
-                        balls.append(sample.ball(limit(k)))
+                        balls.append(sample.ball(restrict(self._resolved[k], point)))
                 if sample.total(balls).excludes_zero:
                     return sample.values()
                 self._evaluated = True
@@ -114,11 +113,16 @@ def prove_all(claims: Iterable[Claim]) -> Verdict:
     return outcome
 
 
+def prove_zero(expression: Expr) -> Verdict:
+    """Whether a scalar is 0 for all values of its symbols."""
+    if expression.is_Rational:
+        return Verdict("refuted" if expression else "proved", expression)
+    return attempt(Claim(expression).prove, SECONDS)
+
+
 def vanishes(expression: Expr) -> bool:
-    """Whether it is 0 for all values of its symbols. A `ValueError` if that stays undecided."""
-    if expression == 0 or expression.is_Rational:
-        return bool(expression == 0)
-    verdict = attempt(Claim(expression).prove, SECONDS)
+    """For a choice that needs the answer: a `ValueError` if `prove_zero` is undecided."""
+    verdict = prove_zero(expression)
     if verdict.status == "undecided":
         raise ValueError(f"cannot tell whether {expression} is 0: {verdict.reason}")
     return bool(verdict)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 
 import sympy
 from sympy import Expr, Rational
@@ -50,6 +50,12 @@ def restrict(expression: Expr, point: Point) -> Expr:
     point = {x: value for x, value in with_means(point).items() if expression.has(x)}
     if not point or is_regular(expression):
         return substitute(expression, point)
+    return _remembered(expression, tuple(point.items()))
+
+
+@lru_cache(maxsize=256)
+def _remembered(expression: Expr, pairs: tuple[tuple[Expr, Expr], ...]) -> Expr:
+    point = dict(pairs)
     # Only symbols can be differentiated for, and a cluster mean stays while its frequency moves.
     masks = {x: sympy.Dummy(real=True) for x in (*MEANS, *point) if not x.is_Symbol}
     masked = {masks.get(x, x): sympy.sympify(value).xreplace(masks) for x, value in point.items()}
@@ -97,8 +103,9 @@ def _limits(expression: Expr, point: Point) -> Iterator[Expr]:
 
 def _beside(switch: Expr) -> Expr:
     """A switch just beside the point, by the first derivative that does not vanish there."""
-    quantity = derivative = deciding(switch)
-    for order in range(_HIGHEST_ORDER if quantity is not None else 0):
+    if (derivative := deciding(switch)) is None:
+        return switch
+    for order in range(_HIGHEST_ORDER):
         leading = sympy.expand(_or_nan(partial(_at_zero, derivative)))
         if leading is sympy.nan or (order == 0 and leading != 0 and isinstance(switch, KINKS)):
             break

@@ -12,7 +12,7 @@ from typing import Any
 
 import sympy
 
-from ermea.symbolic.identities import vanishes
+from ermea.symbolic.identities import prove_zero
 
 __all__ = [
     "canonical_form",
@@ -186,7 +186,7 @@ def _noise(matrix: Any) -> float:
 
 def _is_zero(value: Any, noise: float) -> bool:
     value = sympy.expand(value)
-    return value == 0 or (noise > 0 and _size(value) <= noise) or vanishes(value)
+    return value == 0 or (noise > 0 and _size(value) <= noise) or bool(prove_zero(value))
 
 
 def _require_zero(residual: Any, source: Any, fault: str) -> None:

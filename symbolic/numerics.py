@@ -9,7 +9,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import attrgetter, methodcaller
 from typing import NamedTuple, TypeAlias
 
@@ -32,14 +32,13 @@ _UNCUT = {
     *("sinh", "cosh", "tanh", "coth", "sech", "csch"),
 }
 _ELEMENTARY = {*_UNCUT, "log", "atan", "atan2", "asinh", "arg"}
-_PARTS = {
+_PARTS: dict[type, Callable[[Number], Number]] = {
     sympy.Abs: abs,
     sympy.re: attrgetter("real"),
     sympy.im: attrgetter("imag"),
     sympy.conjugate: methodcaller("conjugate"),
 }
 _SIGNS_THAT_PASS = {"<": (-1,), "<=": (-1, 0), ">": (1,), ">=": (0, 1)}
-_contexts = threading.local()
 
 
 class NoValueError(ArithmeticError):
@@ -65,15 +64,17 @@ class Ball(NamedTuple):
         return bool(abs(self.middle) > 1000 * self.radius)
 
 
+@lru_cache(maxsize=64)
+def _context(thread: int, digits: int) -> mpmath.MPContext:
+    """mpmath's shared context has one precision for all threads."""
+    return mpmath.MPContext()
+
+
 class Evaluator:
     """Evaluates to so many digits. A subclass gives the values of the unknowns."""
 
     def __init__(self, digits: int) -> None:
-        # mpmath's shared context has one precision for all threads.
-        contexts = vars(_contexts)
-        if digits not in contexts:
-            contexts[digits] = mpmath.MPContext()
-        self.digits, self.mp = digits, contexts[digits]
+        self.digits, self.mp = digits, _context(threading.get_ident(), digits)
         self.mp.dps = digits + _GUARD_DIGITS
         self._rounding = self.mp.ldexp(1, -math.ceil(digits * math.log2(10)))
         self._balls: dict[Expr, Ball] = {}
@@ -181,9 +182,14 @@ class Evaluator:
         if is_sympys and name in _ELEMENTARY:
             return self._applied(getattr(self.mp, name), arguments, smooth=name in _UNCUT)
         function = getattr(self.mp, MPMATH_TRANSLATIONS.get(name, name), None)
-        by_name = kind._eval_evalf is sympy.Function._eval_evalf or (
-            kind is sympy.polygamma and call.args[0].is_Integer and call.args[0] >= 0
+        # Where sympy has a rule of its own, mpmath's namesake may mean something else.
+        by_name = kind._eval_evalf is sympy.Function._eval_evalf and not hasattr(
+            call, "_eval_mpmath"
         )
+        if kind is sympy.polygamma:
+            by_name = call.args[0].is_Integer and call.args[0] >= 0
+        elif kind is sympy.LambertW:
+            by_name = len(arguments) == 1
 
         def by_sympy(*numbers: Number) -> Number:
             floats = (Expr._from_mpmath(x, self.mp.prec) for x in numbers)
@@ -194,7 +200,7 @@ class Evaluator:
                 raise NotImplementedError
             return self.mp.convert(value._to_mpmath(self.mp.prec, allow_ints=False))
 
-        if not (is_sympys and by_name and function and not hasattr(call, "_eval_mpmath")) or (kind is sympy.LambertW and len(arguments) == 2):
+        if not (is_sympys and by_name and function):
             function = by_sympy
         return self._applied(function, arguments, largest=_LARGEST_SPECIAL_ARGUMENT)
 
@@ -215,8 +221,9 @@ class Evaluator:
             middle = self.mp.convert(function(*middles))
             radius = self._rounding * abs(middle)
             for k, (x, step) in enumerate(balls):
-                directions = (1, -1, 1j, -1j) if isinstance(x, self.mp.mpc) else (1, -1)
-                directions = directions[:1] if smooth else directions
+                directions = (1, -1, 1j, -1j)[
+                    : 1 if smooth else 4 if isinstance(x, self.mp.mpc) else 2
+                ]
                 moved = ([*middles[:k], x + step * d, *middles[k + 1 :]] for d in directions)
                 radius += max(abs(function(*y) - middle) for y in moved) if step else 0
         except (ZeroDivisionError, ValueError):
@@ -231,7 +238,7 @@ class Evaluator:
         if isinstance(condition, sympy.Rel):
             sides = self.ball(condition.lhs), self.ball(condition.rhs)
             if condition.rel_op in ("==", "!="):
-                return self._are_equal(*sides) == (condition.rel_op == "==")
+                return self._are_equal(*sides) is (condition.rel_op == "==")
             return self._sign(self.difference(*sides)) in _SIGNS_THAT_PASS[condition.rel_op]
         if isinstance(condition, sympy.logic.boolalg.BooleanFunction):
             return bool(condition.func(*map(self._holds, condition.args)))

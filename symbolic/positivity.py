@@ -138,10 +138,7 @@ def _is_gram(kernel: Expr) -> bool:
     matrix = sympy.Matrix([[entries[f, g] for g in basis] for f in basis])
     if not all(_are_conjugates(entries[f, g], entries[g, f]) for f in basis for g in basis):
         return False
-    try:
-        return all(_is_nonnegative(weight) for weight, _ in rank_one_terms(matrix))
-    except ValueError:  # A pivot may or may not be 0.
-        return False
+    return all(_is_nonnegative(weight) for weight, _ in rank_one_terms(matrix))
 
 
 def _is_rank_one(kernel: Expr) -> bool:

@@ -77,6 +77,16 @@ def assumptions(symbols: Iterable[Symbol]) -> tuple[tuple[str, str], ...]:
     return tuple(sorted({(x.name, fact) for x in set(symbols) for fact in _properties(x)}))
 
 
+def contradicted(symbol: Symbol, number: Expr) -> str | None:
+    """The first of the symbol's `assumptions` that the number breaks."""
+    for _, name in assumptions([symbol]):
+        fact = name.removeprefix("not ")
+        holds = getattr(number, f"is_extended_{fact}", getattr(number, f"is_{fact}"))
+        if holds is (fact != name):
+            return name
+    return None
+
+
 def _properties(symbol: Symbol) -> list[str]:
     """Those that no earlier one implies. 0 and ∞ pass as the limits of a signed real number."""
     declared = symbol.assumptions0
