@@ -72,7 +72,9 @@ def test_gate_in_volts_with_energies_in_joules():
 )
 def test_temperature_difference(T, at):
     contacts = leads((0, 0), (1 / (T + x), 1 / T), (1e-3 * T,) * 2, ermea.Flat(100 * T, 1))
-    assert slope(ermea.Model(2 * T * n(0), contacts), at) == pytest.approx(1e-3 * bell(2), rel=1e-7)
+    with warnings.catch_warnings(action="ignore"):  # The current itself is hardly above rounding.
+        state = ermea.solve(ermea.Model(2 * T * n(0), contacts), "davies", {"x": at})
+    assert state.conductance(x)["L"] == pytest.approx(1e-3 * bell(2), rel=1e-7)
 
 
 @pytest.mark.parametrize(

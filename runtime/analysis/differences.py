@@ -117,8 +117,11 @@ def differentiate(function: Function, steps: Steps, rtol: float) -> Slope | None
     if not ladder:
         return None
     if last is not None and (shows_shape(last, _WORST_NOISE) & unsettled()).any():
-        # Longer steps would make a jump look harmless.
-        return _best(ladder[:1])._replace(smooth=False)
+        # A jump looks the more harmless the longer the step, so the worst estimate counts.
+        worst = np.max([estimate.error for estimate in ladder], axis=0)
+        best = _best(ladder)
+        rough = shows_shape(last, _WORST_NOISE) & unsettled()
+        return best._replace(error=np.where(rough, worst, best.error), smooth=False)
     step = steps.first
     while step < steps.longest and unsettled().any():
         step *= _STRIDE
