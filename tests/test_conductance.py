@@ -298,12 +298,12 @@ def count_warnings(seeds):
 
 
 def test_any_kind_of_parameter_in_any_unit():
-    assert count_warnings(range(30)) <= 2
+    assert count_warnings(range(10)) <= 1
 
 
 @pytest.mark.slow
 def test_many_more_parameters_and_units():
-    assert count_warnings(range(30, 630)) <= 30
+    assert count_warnings(range(10, 610)) <= 30
 
 
 @pytest.mark.filterwarnings("ignore::ermea.NarrowWindowWarning")

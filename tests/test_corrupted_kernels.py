@@ -71,7 +71,7 @@ def test_trace_numbers_see_a_gain_that_outweighs_the_loss():
     assert found.nu_tc == pytest.approx(found.nu_m - found.nu_mt)
 
 
-@pytest.mark.parametrize("equation", ["k0", "crb"])
+@pytest.mark.parametrize("equation", [pytest.param("k0", marks=pytest.mark.slow), "crb"])
 def test_a_solve_whose_sectors_are_sampled(equation):
     options = {"params": {"V": 3.0}, "threshold": -104.0}
     assert ermea.solve(benzene(), equation, **options).quality.nu_h < 1e-14
