@@ -7,37 +7,27 @@ from dataclasses import dataclass, replace
 
 import sympy
 
+from ermea.codegen.accuracy import is_tame
 from ermea.codegen.factorise import needs_limit
+from ermea.codegen.formulas import Formulas, Helper, of_rates
 from ermea.codegen.layout import INDENT, Namespace, bracketed
 from ermea.codegen.plan import KernelPlan, Term, Terms, factorises
 from ermea.codegen.scalars import (
     BATH,
-    FREQUENCIES,
     MEAN,
     MEAN1,
     MEAN2,
     ONE,
+    RESOLUTION,
     SPLITTING,
     Scalar,
     W,
     frequencies,
-    is_constant,
-    may_cancel,
 )
-from ermea.codegen.scope import Function, Scope, describe, formula
-from ermea.symbolic import nu, rate, w1, w2
+from ermea.codegen.scope import Function, Scope, describe
+from ermea.symbolic import nu, w1, w2
 
 _NOTHING = (Term(constant=sympy.S.Zero),)
-_EQUALITIES = (sympy.KroneckerDelta, sympy.Eq, sympy.Ne)
-
-
-@dataclass(frozen=True)
-class Helper:
-    """A private function of the emitted module."""
-
-    signature: str
-    docstring: str
-    body: Function
 
 
 @dataclass(frozen=True)
@@ -66,7 +56,7 @@ def emit(plan: KernelPlan) -> KernelCode:
         "energy_flux", others, half=True, times_w1=times_w1
     )
     functions["filters"] = emitter.filters()
-    return KernelCode(tuple(emitter.fields.values()), functions, tuple(emitter.helpers))
+    return KernelCode(tuple(emitter.fields.values()), functions, tuple(emitter.formulas.helpers))
 
 
 class _Emitter:
@@ -74,18 +64,18 @@ class _Emitter:
         self.plan = plan
         self.fields: dict[tuple[Scalar, bool], str] = {(ONE, True): "L"}
         """The names of the filters, by their function of `W` and whether they multiply L."""
-        self.helpers: list[Helper] = []
+        self.formulas = Formulas(plan.parameters)
         self._field_names = Namespace(["L"])
-        self._helper_names = Namespace()
-        self._formulas: dict[Scalar, str] = {}
         self._summands: dict[tuple[Terms, bool], str] = {}
 
     def filters(self) -> Function:
-        scope = self._scope("jump", {W: "jump.w", MEAN: "jump.w_mean"})
+        scope = self.formulas.scope(
+            "jump", {W: "jump.w", MEAN: "jump.w_mean", RESOLUTION: "jump.resolution"}
+        )
         self._share(scope, (value for value, _ in self.fields))
         arguments = []
         for (value, on_operator), name in self.fields.items():
-            text = "jump.L" if value == 1 else self._scalar(scope, value)
+            text = "jump.L" if value == 1 else self.formulas.text(scope, value)
             text += " * jump.L" if on_operator and value != 1 else ""
             arguments.append(f"{name}={scope.fit(text, len(f'{INDENT * 2}{name}=,'))}")
         call = bracketed("return Filters(", arguments, ")", indent=INDENT)
@@ -93,7 +83,7 @@ class _Emitter:
 
     def sandwich(self, terms: Terms, product: str) -> Function:
         """Terms with σ, by matrix products."""
-        scope = self._scope("products", {})
+        scope = self.formulas.scope("products", {})
         on_sigma: dict[Scalar, str] = {}
         lefts: dict[Scalar, list[tuple[Scalar, str]]] = {}
         for term in terms or _NOTHING:
@@ -115,7 +105,9 @@ class _Emitter:
         self, name: str, terms: Terms, *, half: bool, times_w1: Terms = ()
     ) -> Function:
         """Terms without σ, summed over the target states."""
-        scope = self._scope("products", {SPLITTING: "products.splitting"})
+        scope = self.formulas.scope(
+            "products", {SPLITTING: "products.splitting", RESOLUTION: "products.resolution"}
+        )
         self._share(scope, {term.outside for term in (*times_w1, *terms)})
         by_outside: dict[Scalar, list[tuple[Scalar, str]]] = {}
         for group, weighted in (
@@ -128,7 +120,7 @@ class _Emitter:
         for outside, matrices in by_outside.items():
             constant, text = _one_product(scope, matrices)
             if needs_limit(outside):
-                weight = scope.assign("weight", self._scalar(scope, outside))
+                weight = scope.assign("weight", self.formulas.text(scope, outside))
                 summands.append((constant, f"{weight} * ({text})"))
             else:
                 summands.append((constant * outside, text))
@@ -167,7 +159,9 @@ class _Emitter:
 
     def elements(self, terms: Terms, *, per_channel: bool, times_w1: bool = False) -> Function:
         """Terms for a batch of indices."""
-        scope = self._scope("at", {x: f"at.{x}" for x in (w1, w2, nu, MEAN1, MEAN2)})
+        scope = self.formulas.scope(
+            "at", {x: f"at.{x}" for x in (w1, w2, nu, MEAN1, MEAN2, RESOLUTION)}
+        )
         groups: dict[Scalar, list[Term]] = {}
         for term in terms or _NOTHING:
             groups.setdefault(term.coupled, []).append(term)
@@ -184,7 +178,7 @@ class _Emitter:
             if summed and coupled in shared:
                 text = f"({text}).sum(axis=1, keepdims=True)"
             if coupled != 1:
-                text = f"{text} * {scope.assign('weight', self._scalar(scope, coupled))}"
+                text = f"{text} * {scope.assign('weight', self.formulas.text(scope, coupled))}"
             if summed and coupled not in shared:
                 text = f"({text}).sum(axis=1, keepdims=True)"
             parts.append(text)
@@ -199,7 +193,7 @@ class _Emitter:
 
     def _bath_from_filters(self, scope: Scope, coupled: Scalar) -> None:
         """Look up the bath at a transition's frequency, instead of evaluating it per element."""
-        if not self.plan.optimisations.share or (needs_limit(coupled) and not _of_rates(coupled)):
+        if not self.plan.optimisations.share or (needs_limit(coupled) and not of_rates(coupled)):
             return
         for call in sympy.ordered(coupled.atoms(*BATH)):
             used = frequencies(call)
@@ -215,10 +209,10 @@ class _Emitter:
     def _summand(self, name: str, terms: Terms, times_w1: bool) -> str:
         key = (terms, times_w1)
         if key not in self._summands:
-            self._summands[key] = "_" + self._helper_names.add(f"{name}_summand")
+            self._summands[key] = "_" + self.formulas.names.add(f"{name}_summand")
             signature = f"def {self._summands[key]}(f: Filters, at: Elements) -> Array:"
             body = self.elements(terms, per_channel=True, times_w1=times_w1)
-            self.helpers.append(Helper(signature, "", body))
+            self.formulas.helpers.append(Helper(signature, "", body))
         return self._summands[key]
 
     def _field(self, value: Scalar, *, on_operator: bool = True) -> str:
@@ -229,62 +223,9 @@ class _Emitter:
             )
         return self.fields[value, on_operator]
 
-    def _scope(self, source: str, known: Mapping[Scalar, str]) -> Scope:
-        return Scope(self.plan.parameters, source, known)
-
     def _share(self, scope: Scope, values: Iterable[Scalar]) -> None:
         if self.plan.optimisations.share:
-            scope.share(value for value in values if not needs_limit(value))
-
-    def _scalar(self, scope: Scope, value: Scalar) -> str:
-        """The text of a value; one with singular points goes through `limit`."""
-        if not needs_limit(value):
-            return scope.text(value)
-        on_grid = [x for x in FREQUENCIES if value.has(x)] or [scope.grid]
-        on_grid = [] if _of_rates(value) else on_grid
-        # An equality is decided at the point itself, and stays decided on the way to the limit.
-        fixed = list(sympy.ordered(value.atoms(*_EQUALITIES)))
-        fixed += sympy.ordered(value.free_symbols.intersection(self.plan.parameters))
-        if value not in self._formulas:
-            self._formulas[value] = self._formula(value, on_grid, fixed)
-        name = self._formulas[value]
-        if on_grid:
-            arguments = [name, scope.listed(on_grid)]
-            arguments += [f"bath={name}_bath", f"at={scope.source}"] if value.has(*BATH) else []
-        else:
-            arguments = [name, f"rates={scope.listed(sympy.ordered(value.atoms(rate)))}"]
-        arguments += [f"fixed={scope.listed(fixed)}"] if fixed else []
-        arguments += [] if may_cancel(value) else ["cancels=False"]
-        return f"limit({', '.join(arguments)})"
-
-    def _formula(self, value: Scalar, on_grid: list[Scalar], fixed: list[Scalar]) -> str:
-        """Emit a singular value as a function of frequencies, values of the bath, and the rest."""
-        name = "_" + self._helper_names.add("formula")
-        calls = list(sympy.ordered(value.atoms(*BATH)))
-        if calls and on_grid:
-            scope = self._scope("at", {x: x.name for x in on_grid})
-            body = scope.returning(scope.listed(calls))
-            arguments = ["at: Environment", *(f"{x.name}: Array" for x in on_grid)]
-            signature = bracketed(f"def {name}_bath(", arguments, ") -> list[Array]:")
-            self.helpers.append(Helper(signature, "", body))
-        names = Namespace(symbol.name for symbol in self.plan.parameters)
-        inputs = (*on_grid, *calls, *fixed)
-        known = {x: x.name if x.is_Symbol else names.add(describe(x)) for x in inputs}
-        scope = self._scope("", known)
-        scope.share([value])
-        body = replace(scope.finish(scope.text(value)), silenced=False)
-        signature = bracketed(
-            f"def {name}(", [f"{x}: Array" for x in known.values()], ") -> Array:"
-        )
-        self.helpers.append(Helper(signature, formula(value, first=INDENT, rest=INDENT), body))
-        return name
-
-
-def _of_rates(value: Scalar) -> bool:
-    """Does it depend on the transitions through their rates alone? Then these can be looked up."""
-    return value.has(rate) and is_constant(
-        value.xreplace({rate(x): sympy.Dummy() for x in (W, w1, w2)})
-    )
+            scope.share(value for value in values if is_tame(value) and not needs_limit(value))
 
 
 def _one_product(scope: Scope, summands: list[tuple[Scalar, str]]) -> tuple[Scalar, str]:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import product
 
 import sympy
 
+from ermea.codegen.accuracy import is_steep, is_tame
 from ermea.codegen.plan import Term, Terms, combine
 from ermea.codegen.scalars import (
     BATH,
     MEAN,
     MEAN1,
     MEAN2,
+    ONE,
     SPLITTING,
     Scalar,
     W,
@@ -35,9 +38,15 @@ def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> Term
     expansion = _Expansion(with_sigma, splitting and not with_sigma)
     if (terms := _with_removable_factor(coefficient, expansion)) is not None:
         return terms
-    terms = expansion.of(coefficient)
-    # A pole in w1 − w2 cancels between terms, so these have to be evaluated together.
+    terms = combine(map(_with_steep_factors_joined, expansion.of(coefficient)))
+    # A pole cancels between terms, so these are evaluated together unless one filter holds them.
     entangled = any(is_singular(term.coupled) or is_singular(term.outside) for term in terms)
+    shapes = {(x.middle, x.mirror, x.outside, x.coupled) for x in terms if is_singular_term(x)}
+    entangled |= len(shapes) > 1 and any(
+        is_singular(term.first) or is_singular(term.second) or len({x[2:] for x in shapes}) > 1
+        for term in terms
+        if is_singular_term(term)
+    )
     cancelling = _cancelling_parameters(terms)
     together = [
         term
@@ -50,6 +59,21 @@ def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> Term
     whole = coefficient if len(together) == len(terms) else _total(together)
     number, whole = whole.as_coeff_Mul()
     return (*(x for x in terms if x not in together), Term(constant=number, coupled=whole))
+
+
+def _with_steep_factors_joined(term: Term) -> Term:
+    """One factor may underflow where another is huge, as in exp(w1) / (exp(w1) + exp(w2))."""
+    steep = [slot for slot, value in vars(term).items() if is_steep(value)]
+    if len(steep) < 2 or is_tame(term.expression()):
+        return term
+    if "coupled" in steep:
+        joined = Term(**{slot: getattr(term, slot) for slot in steep}).expression()
+        return replace(term, **dict.fromkeys(steep, ONE) | {"coupled": joined})
+    if "constant" not in steep:
+        return term
+    slot = steep[1]
+    weight = conjugate(term.constant) if slot in ("second", "mirror") else term.constant
+    return replace(term, constant=ONE, **{slot: weight * getattr(term, slot)})
 
 
 def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> Terms | None:
@@ -180,6 +204,8 @@ class _Expansion:
             return tuple(base**part for part in parts.values()) if separable else (value,)
         if exponent.is_Integer and 1 < exponent <= _HIGHEST_EXPANDED_POWER:
             separable = all(term.coupled == 1 for term in self.of(base))
+            # w1² − 2 w1 w2 + w2² would lose the digits of a small splitting.
+            separable &= _of_splitting(base) is None
             return (base,) * int(exponent) if separable else (value,)
         if value.is_Pow and is_constant(exponent):
             split = sympy.expand_power_base(sympy.factor_terms(base) ** exponent, deep=False)

@@ -17,7 +17,17 @@ INDENT = "    "
 # The names that templates and emitted functions use for themselves.
 _RESERVED = frozenset(
     {*keyword.kwlist, *dir(builtins), "l", "I", "O"}
-    | {"np", "special", "limit", "equal", "Any", "Array", "Filters", "CompiledLead"}
+    | {
+        "np",
+        "elementary",
+        "special",
+        "accurate",
+        "limit",
+        "Any",
+        "Array",
+        "Filters",
+        "CompiledLead",
+    }
     | {
         "Chain",
         "Flat",
@@ -32,6 +42,7 @@ _RESERVED = frozenset(
         "result",
     }
     | {"w", "w1", "w2", "nu", "w_mean", "w1_mean", "w2_mean", "splitting", "count", "index"}
+    | {"resolution"}
 )
 
 
@@ -84,8 +95,9 @@ def bracketed(opening: str, items: Sequence[str], closing: str, *, indent: str =
 class Block:
     """The statements of one function. Parts of a line that is too long get lines of their own."""
 
-    def __init__(self, taken: Iterable[str] = ()) -> None:
+    def __init__(self, taken: Iterable[str] = (), *, lay_out: bool = True) -> None:
         self.names = Namespace(taken)
+        self._lay_out = lay_out
         self.lines: list[str] = []
 
     def assign(self, wish: str, expression: str) -> str:
@@ -98,6 +110,8 @@ class Block:
 
     def fit(self, expression: str, column: int) -> str:
         """The expression, short enough for a line of the function from `column` on."""
+        if not self._lay_out:
+            return expression
         root = ast.parse(expression, mode="eval")
         while column + len(_text(root.body)) > WIDTH:
             parts = [

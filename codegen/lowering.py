@@ -7,14 +7,14 @@ from collections.abc import Mapping
 
 import sympy
 
+from ermea.codegen.functions import prepare, without_saturation
 from ermea.codegen.layout import Namespace
 from ermea.codegen.plan import KernelPlan, Term, Terms
-from ermea.codegen.printing import require_printable
-from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies
+from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies, is_singular
 from ermea.symbolic import Variant, cluster_mean, nu, shift, w1, w2
 from ermea.symbolic.scalars import assumptions
 
-_UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
+_UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.AccumBounds)
 
 
 def source_hash(variant: Variant) -> str:
@@ -26,7 +26,7 @@ def lower(variant: Variant) -> KernelPlan:
     """`right` is left out, as the adjoint of `left`: the proof of hermiticity allows that."""
     form = variant.normal_form
     for coefficient in (form.jump, form.left):
-        require_printable(coefficient, known=(*BATH, cluster_mean))
+        prepare(coefficient, known=(*BATH, cluster_mean))  # so that an error has the user's names
     names = Namespace()
     identifiers = {name: names.add(name) for name in sorted({p.name for p in variant.parameters})}
     symbols = {p: _real_symbol(identifiers[p.name], p) for p in variant.parameters}
@@ -67,13 +67,14 @@ def _real_symbol(name: str, parameter: Scalar) -> Scalar:
 def _numerical(coefficient: Scalar) -> Scalar:
     """The coefficient in what the solver hands to a kernel."""
     for call in coefficient.atoms(*BATH):
-        if call.args[0].has(sympy.I):
+        if call.args[0].has(sympy.I) and not call.args[0].is_extended_real:
             raise ValueError(f"cannot compile {call}: the bath takes real frequencies only")
     # Kept elements of σ lie within a cluster, so the mean of nu vanishes.
     means = {w1: MEAN1, w2: MEAN2, nu: sympy.S.Zero}
     result = coefficient.replace(cluster_mean, lambda x: x.xreplace(means))
     if result.has(sympy.nan, sympy.zoo):
         raise ValueError(f"cannot compile {coefficient}: it is undefined within a cluster")
+    result = prepare(result, known=BATH).replace(lambda x: x.is_Add, without_saturation)
     return result.replace(lambda x: x.is_Mul, _use_sinc)
 
 
@@ -104,9 +105,15 @@ def _on_shell(coefficient: Scalar) -> Scalar:
 
 def _restrict(coefficient: Scalar, values: Mapping[Scalar, Scalar]) -> Scalar:
     """Substitute, unless that gives 0/0: then the limit is taken at run time."""
+    new = {old: sympy.sympify(value) for old, value in values.items()}
     try:
-        result = coefficient.xreplace({old: sympy.sympify(new) for old, new in values.items()})
+        result = coefficient.xreplace(new)
     except (TypeError, ValueError):  # sympy refuses to compare an undefined value
         return coefficient
     undefined = any(result.has(x) and not coefficient.has(x) for x in _UNDEFINED)
+    # sympy takes 0 x for 0, also where it cannot see that x is infinite.
+    undefined = undefined or any(
+        is_singular(product) and product.xreplace(new) == 0
+        for product in coefficient.atoms(sympy.Mul)
+    )
     return coefficient if undefined else result

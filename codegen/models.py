@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import sympy
 
-from ermea.codegen.layout import INDENT, Namespace, bracketed, literal
-from ermea.codegen.printing import require_printable
-from ermea.codegen.rendering import names_used, render
+from ermea.codegen.coefficients import Coefficients
+from ermea.codegen.layout import INDENT, bracketed, literal
+from ermea.codegen.rendering import render
 from ermea.codegen.scalars import Scalar
-from ermea.codegen.scope import Scope
+from ermea.codegen.scope import names_used
 
 Term = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -51,11 +51,12 @@ def model_source(plan: ModelPlan) -> str:
     varying = {term: value for term, value in terms if value.free_symbols}
     fixed = {term: _number(value) for term, value in terms if term not in varying}
 
-    values = _Values(plan.parameters)
+    shared = Coefficients(plan.parameters)
+    values = _Values(shared)
     rows = ["*FIXED_TERMS.values()", *(values.text(x, 2, "") for x in varying.values())]
     coefficients = values.scope.ending(bracketed("return [", rows, "]", indent=INDENT))
 
-    values = _Values(plan.parameters)
+    values = _Values(shared)
     tables: dict[tuple[float, ...], str] = {}
     rows = [_lead(lead, values, tables) for lead in plan.leads]
     leads = values.scope.ending(bracketed("return [", rows, "]", indent=INDENT))
@@ -68,24 +69,21 @@ def model_source(plan: ModelPlan) -> str:
         bands=sorted({lead.band for lead in plan.leads}),
         coefficients=coefficients,
         leads=leads,
-        uses=names_used([coefficients, leads]),
+        helpers=shared.formulas.helpers,
+        uses=names_used([coefficients, leads, *(x.body for x in shared.formulas.helpers)]),
     )
 
 
 class _Values:
     """The expressions of one function of `params`."""
 
-    def __init__(self, parameters: Iterable[str]) -> None:
-        names = Namespace()
-        # Without assumptions, since a model's parameter may be complex.
-        self._symbols = {name: sympy.Symbol(names.add(name)) for name in parameters}
-        self.scope = Scope({symbol: name for name, symbol in self._symbols.items()}, "", {})
+    def __init__(self, coefficients: Coefficients) -> None:
+        self._coefficients, self.scope = coefficients, coefficients.scope()
 
     def text(self, value: Scalar, depth: int, start: str) -> str:
         """`start` and the value, short enough for a row of a list at this depth."""
-        require_printable(value)
-        renamed = value.xreplace({x: self._symbols[x.name] for x in value.free_symbols})
-        return start + self.scope.fit(self.scope.text(renamed), len(f"{INDENT * depth}{start},"))
+        text = self._coefficients.text(self.scope, value)
+        return start + self.scope.fit(text, len(f"{INDENT * depth}{start},"))
 
 
 def _lead(lead: LeadPlan, values: _Values, tables: dict[tuple[float, ...], str]) -> str:

@@ -2,94 +2,36 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
 import sympy
-from sympy.core.function import AppliedUndef
-from sympy.functions.elementary.piecewise import ExprCondPair
-from sympy.printing.numpy import SciPyPrinter
 
-from ermea.codegen.scalars import Scalar, is_constant
+from ermea.codegen.accuracy import DECISIONS, difference, slope
+from ermea.codegen.functions import template
+from ermea.codegen.scalars import RESOLUTION, Scalar, is_constant
 
 _LARGEST_EXACT = 1000
-_STRUCTURE = (
-    *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Symbol, sympy.Number, sympy.NumberSymbol),
-    *(type(sympy.I), type(sympy.true), type(sympy.false), sympy.Rel, sympy.Min, sympy.Max),
-    *(sympy.And, sympy.Or, sympy.Not, sympy.Piecewise, ExprCondPair),
-)
 
-# Functions that sympy's own printer lacks, or gets wrong for arrays. Arguments are in parentheses.
-_FUNCTIONS = {
-    sympy.Abs: "np.abs({0})",
-    sympy.conjugate: "np.conj({0})",
-    sympy.sinc: "np.sinc({0})",
-    sympy.KroneckerDelta: "equal({0}, {1})",
-    sympy.Heaviside: "np.heaviside({0}, {1})",
-    sympy.sign: "np.sign({0})",
-    sympy.floor: "np.floor({0})",
-    sympy.ceiling: "np.ceil({0})",
-    sympy.Mod: "np.mod({0}, {1})",
-    sympy.cot: "1 / np.tan({0})",
-    sympy.sec: "1 / np.cos({0})",
-    sympy.csc: "1 / np.sin({0})",
-    sympy.coth: "1 / np.tanh({0})",
-    sympy.sech: "1 / np.cosh({0})",
-    sympy.csch: "1 / np.sinh({0})",
-    sympy.acot: "np.arctan(1 / {0})",
-    sympy.factorial: "special.gamma({0} + 1)",
-    sympy.elliptic_k: "special.ellipk({0})",
-    sympy.polygamma: "(-1) ** ({0} + 1) * special.gamma({0} + 1) * special.zeta({0} + 1, {1})",
-    sympy.erfi: "special.erfi({0})",
-    sympy.erfinv: "special.erfinv({0})",
-    sympy.erfcinv: "special.erfcinv({0})",
-    sympy.expint: "special.expn({0}, {1})",
-    sympy.Eq: "equal({0}, {1}) == 1",
-    sympy.Ne: "equal({0}, {1}) == 0",
-    sympy.Not: "np.logical_not({0})",
-}
 _FOLDS = {
-    sympy.Min: "np.minimum",
-    sympy.Max: "np.maximum",
-    sympy.And: "np.logical_and",
-    sympy.Or: "np.logical_or",
+    sympy.Min: "elementary.Min",
+    sympy.Max: "elementary.Max",
+    sympy.And: "elementary.both",
+    sympy.Or: "elementary.either",
 }
-
-
-def require_printable(value: Scalar, *, known: tuple[Any, ...] = ()) -> None:
-    """Raise an error that points at the first part that NumPy and SciPy cannot evaluate."""
-    for part in sympy.preorder_traversal(value):
-        if part is sympy.nan or not (isinstance(part, (*_STRUCTURE, *known)) or _template(part)):
-            undefined = isinstance(part, AppliedUndef)
-            reason = (
-                "it is an undefined function" if undefined else "ermea knows no NumPy form of it"
-            )
-            where = "" if part == value else f" in {value}"
-            raise ValueError(f"cannot compile {part}{where}: {reason}")
-
-
-def _template(call: Scalar) -> str | None:
-    """The text of a function, with `{0}`, `{1}` for its arguments."""
-    if call.func == sympy.polygamma and call.args[0] == 0:
-        return "special.digamma({1})"
-    if call.func == sympy.zeta:
-        return "special.zeta({0})" if len(call.args) == 1 else "special.zeta({0}, {1})"
-    if call.func in _FUNCTIONS:
-        return _FUNCTIONS[call.func]
-    if not isinstance(call, sympy.Function) or not str(type(call).__module__).startswith("sympy."):
-        return None
-    holes = [sympy.Symbol(f"HOLE{k}") for k in range(len(call.args))]
-    printer = SciPyPrinter({"strict": True})
-    try:
-        text = printer.doprint(call.func(*holes, evaluate=False))
-    except (NotImplementedError, TypeError, ValueError):
-        return None
-    if not set(printer.module_imports) <= {"numpy", "scipy.special"}:
-        return None
-    text = text.replace("numpy.", "np.").replace("scipy.special.", "special.")
-    return re.sub(r"HOLE(\d+)", r"{\1}", text)
+_REAL_FOLDS = {sympy.Min: "np.minimum", sympy.Max: "np.maximum"}
+_DECISIONS = {
+    sympy.KroneckerDelta: "elementary.equal({0}, {1})",
+    sympy.Eq: "elementary.equal({0}, {1})",
+    sympy.Ne: "1 - elementary.equal({0}, {1})",
+    sympy.Lt: "elementary.less({0}, {1})",
+    sympy.Le: "elementary.less_equal({0}, {1})",
+    sympy.Gt: "elementary.less({1}, {0})",
+    sympy.Ge: "elementary.less_equal({1}, {0})",
+    sympy.Heaviside: "elementary.Heaviside({0}, {1})",
+    sympy.sign: "elementary.sign({0})",
+}
 
 
 class Printer:
@@ -113,15 +55,20 @@ class Printer:
             return self._power(value.base, value.exp)
         if isinstance(value, sympy.Piecewise):
             return self._piecewise(value.args)
-        # NumPy's sinc is sin(πx)/(πx).
-        unit = 1 / sympy.pi if isinstance(value, sympy.sinc) else sympy.S.One
-        arguments = [self._argument(argument, unit) for argument in value.args]
+        if isinstance(value, DECISIONS):
+            return self._decision(value)
+        arguments = [self._argument(argument) for argument in value.args]
         if value.func in _FOLDS:
-            return reduce(lambda a, b: f"{_FOLDS[value.func]}({a}, {b})", arguments)
-        if isinstance(value, sympy.log) and not value.args[0].is_nonnegative:
-            return f"np.emath.log({arguments[0]})"
-        template = _template(value)
-        return template.format(*arguments) if template else f" {value.rel_op} ".join(arguments)
+            real = value.func in _REAL_FOLDS and all(x.is_extended_real for x in value.args)
+            fold = (_REAL_FOLDS if real else _FOLDS)[value.func]
+            return reduce(lambda a, b: f"{fold}({a}, {b})", arguments)
+        if isinstance(value, sympy.Not):
+            return f"1 - {arguments[0]}"
+        if isinstance(value, sympy.log) and value.args[0].is_nonnegative:
+            return f"np.log({arguments[0]})"
+        if (text := template(value)) is None:
+            raise ValueError(f"cannot compile {value}: ermea knows no numerical form of it")
+        return text.format(*arguments)
 
     def combination(self, summands: Iterable[tuple[Any, ...]]) -> str:
         """A sum of products, each given by the arguments of `scaled`."""
@@ -138,6 +85,8 @@ class Printer:
 
         Division comes early, so that the product of two tiny rates does not underflow.
         """
+        if factor.is_Mul and (whole := self._resolve(factor)):
+            return " * ".join([whole, *(f"({x})" for x in operands[:1]), *operands[1:]])
         constant = sympy.Mul(*filter(is_constant, sympy.Mul.make_args(factor)))
         varying = [x for x in sympy.Mul.make_args(factor) if not is_constant(x)]
         if varying and not (constant.is_Number or (constant / sympy.I).is_Number):
@@ -162,25 +111,36 @@ class Printer:
         )
         return f"-{text}" if number < 0 else text
 
-    def _argument(self, value: Scalar, unit: Scalar) -> str:
-        """value · unit. a x − a y becomes a (x − y), which is faster and keeps more digits."""
+    def _decision(self, value: Scalar) -> str:
+        """Frequencies that differ by rounding alone count as equal. All else is compared exactly."""
+        gap = difference(value)
+        if isinstance(value, sympy.Rel) and any(x.is_infinite for x in value.args):
+            return _DECISIONS[value.func].format(*map(self.text, value.args))
+        text = self._argument(gap)
+        if (weight := slope(gap)) != 0 and self._resolve(RESOLUTION):
+            text = f"elementary.snap({text}, {self.text(weight * RESOLUTION)})"
+        second = self.text(value.args[1]) if isinstance(value, sympy.Heaviside) else "0"
+        return _DECISIONS[value.func].format(text, second)
+
+    def _argument(self, value: Scalar) -> str:
+        """a x − a y becomes a (x − y), which is faster and keeps more digits."""
         if value.is_Add and not is_constant(value):
             factors = [sympy.Mul.make_args(term) for term in value.as_ordered_terms()]
             constants = [sympy.Mul(*filter(is_constant, x)) for x in factors]
             common = constants[0]
             if common not in (1, -1) and all(x in (common, -common) for x in constants):
                 rest = sympy.Add(*(term / common for term in value.args))
-                return f"({self.scaled(common * unit, self.text(rest))})"
-        return self.text(value if unit == 1 else value * unit)
+                return f"({self.scaled(common, self.text(rest))})"
+        return self.text(value)
 
     def _power(self, base: Scalar, exponent: Scalar) -> str:
         # sympy's root of a negative number is imaginary, where NumPy's plain one is NaN.
         plain = base.is_nonnegative or exponent.is_integer
         if exponent == sympy.S.Half:
-            return f"np.{'sqrt' if plain else 'emath.sqrt'}({self.text(base)})"
+            return f"{'np' if plain else 'elementary'}.sqrt({self.text(base)})"
         if plain:
             return f"{self.text(base)} ** {self.text(exponent)}"
-        return f"np.emath.power({self.text(base)}, {self.text(exponent)})"
+        return f"elementary.power({self.text(base)}, {self.text(exponent)})"
 
     def _piecewise(self, branches: tuple[Any, ...]) -> str:
         if not branches:
@@ -188,7 +148,8 @@ class Printer:
         value, test = branches[0]
         if test == sympy.true:
             return self.text(value)
-        return f"np.where({self.text(test)}, {self.text(value)}, {self._piecewise(branches[1:])})"
+        otherwise = self._piecewise(branches[1:])
+        return f"elementary.where({self.text(test)}, {self.text(value)}, {otherwise})"
 
 
 def _fraction(number: Scalar, imaginary: bool) -> tuple[str, str]:
@@ -203,7 +164,7 @@ def _fraction(number: Scalar, imaginary: bool) -> tuple[str, str]:
 
 
 def _number(value: Scalar) -> str:
-    names = {sympy.I: "1j", sympy.pi: "np.pi", sympy.E: "np.e", sympy.true: "True"}
+    names = {sympy.I: "1j", sympy.pi: "np.pi", sympy.E: "np.e", sympy.true: "1", sympy.false: "0"}
     if value in names:
         return names[value]
     top, bottom = _fraction(abs(value), imaginary=False)

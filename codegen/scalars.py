@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 from typing import Any
 
 import sympy
+from sympy.functions.elementary.hyperbolic import HyperbolicFunction
+from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from ermea.symbolic import nu, rate, shift, w1, w2
 
@@ -22,15 +25,37 @@ SPLITTING = sympy.Symbol("splitting", real=True)
 FREQUENCIES = (W, MEAN, w1, w2, nu, MEAN1, MEAN2, SPLITTING)
 BATH = (rate, shift)
 
+RESOLUTION = sympy.Symbol("resolution", positive=True)
+"""How far the rounding of the energies may have moved a frequency."""
+
 _SWAP = {w1: w2, w2: w1, nu: -nu, MEAN1: MEAN2, MEAN2: MEAN1, SPLITTING: -SPLITTING}
+
+
+class Opaque(sympy.Function):  # type: ignore[misc]
+    """A function of which sympy knows nothing but the name, so that it applies no rule to it."""
+
+    is_number = False
+
+
+@cache
+def opaque(name: str) -> Callable[..., Scalar]:
+    return type(name, (Opaque,), {})
+
+
+# These have no cut. A Bessel function of an order that is not whole has one, and is opaque.
+_SYMMETRIC = (
+    *(TrigonometricFunction, HyperbolicFunction, sympy.exp, sympy.sinc),
+    *(sympy.erf, sympy.Si, sympy.besselj, sympy.besseli),
+)
 
 # Finite at every finite real argument. Any other function is taken to have singular points.
 _FINITE = (
     *BATH,
-    *(sympy.exp, sympy.sin, sympy.cos, sympy.sinc, sympy.atan, sympy.atan2),
+    *(sympy.exp, sympy.sin, sympy.cos, sympy.sinc, sympy.atan),
     *(sympy.sinh, sympy.cosh, sympy.tanh, sympy.sech, sympy.asinh),
-    *(sympy.erf, sympy.erfc, sympy.erfi, sympy.besselj, sympy.besseli, sympy.Si),
-    *(sympy.Abs, sympy.sign, sympy.re, sympy.im, sympy.arg, sympy.conjugate),
+    *(sympy.erf, sympy.besselj, sympy.besseli, sympy.Si),
+    *(sympy.Abs, sympy.sign, sympy.re, sympy.im, sympy.arg),
+    *map(opaque, ("conjugate", "erfc", "erfi", "expm1", "atan2", "fresnels", "fresnelc")),
     *(sympy.floor, sympy.ceiling, sympy.Heaviside, sympy.KroneckerDelta, sympy.Piecewise),
 )
 
@@ -51,7 +76,7 @@ def is_real(value: Scalar) -> bool:
 
 @lru_cache(maxsize=4096)
 def conjugate(value: Scalar) -> Scalar:
-    """The complex conjugate, without wrapping what is real apart from singular points."""
+    """The complex conjugate, on cuts too. What is real apart from singular points stays as it is."""
     if value.is_extended_real:
         return value
     if value.is_Add or value.is_Mul:
@@ -60,11 +85,15 @@ def conjugate(value: Scalar) -> Scalar:
         return conjugate(value.base) ** value.exp
     if isinstance(value, sympy.Piecewise):
         return sympy.Piecewise(*((conjugate(branch), test) for branch, test in value.args))
-    if isinstance(value, sympy.sinc):
-        return sympy.sinc(conjugate(value.args[0]))
+    if value.is_Pow and value.base.is_nonnegative:
+        return value.base ** conjugate(value.exp)
+    if isinstance(value, _SYMMETRIC):
+        return value.func(*map(conjugate, value.args))
+    if value.func is opaque("conjugate"):
+        return value.args[0]
     if isinstance(value, sympy.log) and value.args[0].is_nonnegative:
         return value
-    return sympy.conjugate(value)
+    return -value if value is sympy.I else opaque("conjugate")(value)
 
 
 def adjoint(value: Scalar) -> Scalar:
@@ -113,12 +142,12 @@ def is_singular(value: Scalar) -> bool:
 
 
 def may_cancel(value: Scalar) -> bool:
-    """False for products and powers of sums of non-negative terms, which keep their digits."""
+    """False for products and roots of sums of non-negative terms, which keep their digits."""
     if value.is_Atom or isinstance(value, BATH):
         return False
-    safe = (
-        value.is_Mul or value.is_Pow or (value.is_Add and all(x.is_nonnegative for x in value.args))
-    )
+    # A higher power of a small rate underflows.
+    root = value.is_Pow and value.exp.is_Number and abs(value.exp) <= 1
+    safe = value.is_Mul or root or (value.is_Add and all(x.is_nonnegative for x in value.args))
     return not safe or any(map(may_cancel, value.args))
 
 

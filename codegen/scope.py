@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import sympy
 
 from ermea.codegen.layout import INDENT, Block, literal, paragraph
 from ermea.codegen.printing import Printer
-from ermea.codegen.scalars import BATH, FREQUENCIES, SPLITTING, Scalar, frequencies
+from ermea.codegen.scalars import BATH, FREQUENCIES, SPLITTING, Scalar, frequencies, is_real
 from ermea.symbolic import w1, w2
 
 # Calls that give no floating-point warning for a value that is then discarded or harmless.
@@ -25,6 +26,17 @@ class Function:
 
     silenced: bool
     """It may overflow, or evaluate a branch that it then discards. The solver checks the result."""
+
+
+def names_used(functions: Iterable[Function]) -> set[str]:
+    """The names and dotted names in functions, from which a module's imports follow."""
+    names: set[str] = set()
+    for function in functions:
+        names |= {"np"} if function.silenced else set()
+        code = re.sub(r'"[^"]*"', "", "\n".join(function.lines))
+        for dotted in re.findall(r"(?<![\w.])[A-Za-z_][\w.]*", code):
+            names |= {dotted, dotted.partition(".")[0]}
+    return names
 
 
 def describe(value: Scalar) -> str:
@@ -55,12 +67,22 @@ def formula(value: Scalar, *, first: str = "", rest: str = "") -> str:
 
 
 class Scope(Block):
-    """`source` is the argument with the bath and the parameters; `known` has values' texts."""
+    """`source` is the argument with the bath and the parameters; `known` has values' texts.
+
+    `checked` gives the text of a value that needs more than plain arithmetic, and else None.
+    """
 
     def __init__(
-        self, parameters: Mapping[Scalar, str], source: str, known: Mapping[Scalar, str]
+        self,
+        parameters: Mapping[Scalar, str],
+        source: str,
+        known: Mapping[Scalar, str],
+        checked: Callable[[Scope, Scalar], str | None] = lambda *_: None,
+        *,
+        lay_out: bool = True,
     ) -> None:
-        super().__init__([*(symbol.name for symbol in parameters), *known.values()])
+        super().__init__([*(x.name for x in parameters), *known.values()], lay_out=lay_out)
+        self._checked = checked
         self.printer = Printer(self._resolve)
         self.source = source
         self._parameters = parameters
@@ -72,6 +94,9 @@ class Scope(Block):
     def grid(self) -> Scalar:
         """A frequency that is at hand, for its shape."""
         return next(x for x in FREQUENCIES if x in self._known)
+
+    def knows(self, value: Scalar) -> bool:
+        return value in self._known
 
     def text(self, value: Scalar) -> str:
         return self.printer.text(value)
@@ -113,8 +138,11 @@ class Scope(Block):
         """The text that evaluates a rate or a shift."""
         argument = self.text(call.args[0])
         if not frequencies(call):
-            argument = f"np.full_like({self.text(self.grid)}, {argument})"
-        return f"{self.source}.{type(call).__name__}({argument})"
+            argument = f"np.zeros_like({self.text(self.grid)}) + {argument}"
+        function = f"{self.source}.{type(call).__name__}"
+        if call.args[0].is_polynomial() and is_real(call.args[0]):
+            return f"{function}({argument})"
+        return f"elementary.of_real({function}, {argument})"
 
     def _resolve(self, value: Scalar) -> str | None:
         if value in self._known:
@@ -132,6 +160,8 @@ class Scope(Block):
             return self._known[value]
         if isinstance(value, BATH):
             return self._remember(value, describe(value), self._bath(value))
+        if text := self._checked(self, value):
+            return self._remember(value, describe(value), text)
         self._silenced |= _may_warn(value)
         if value in self._shared:
             self._shared.remove(value)
@@ -146,7 +176,7 @@ def _is_costly(value: Scalar) -> bool:
 
 
 def _may_warn(value: Scalar) -> bool:
-    if value.is_number:
+    if value.is_Atom or value.is_number:
         return False
     if value.is_Pow:
         return not (value.exp.is_Number and value.exp > 0)

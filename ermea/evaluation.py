@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
+
+from ermea.codegen.coefficients import coefficients_source
+from ermea.runtime.compiled import parameter_value
 
 
 def evaluator(expressions: Sequence[Any]) -> Callable[[Mapping[str, Any]], list[Any]]:
@@ -15,22 +19,18 @@ def evaluator(expressions: Sequence[Any]) -> Callable[[Mapping[str, Any]], list[
     constants = [None if value.free_symbols else plain_number(value) for value in expressions]
     if not varying:
         return lambda params: constants
-    formulas = sympy.Tuple(*(expressions[index] for index in varying))
-    for call in formulas.atoms(AppliedUndef):
+    formulas = [expressions[index] for index in varying]
+    for call in sympy.Tuple(*formulas).atoms(AppliedUndef):
         raise ValueError(f"{call} is an undefined function, so it has no numerical value")
     names = parameter_names(formulas)
-    # Stand-ins keep users' names out of the source text; 17 digits keep every bit of a float.
-    arguments = {name: sympy.Symbol(f"argument{k}") for k, name in enumerate(names)}
-    replacements = {symbol: arguments[symbol.name] for symbol in formulas.free_symbols}
-    replacements |= {number: sympy.Float(number, 17) for number in formulas.atoms(sympy.Float)}
-    modules = ["scipy", "numpy"] if formulas.atoms(sympy.Function) else ["numpy"]
-    function = sympy.lambdify(
-        list(arguments.values()), list(formulas.xreplace(replacements)), modules, docstring_limit=0
-    )
+    module: dict[str, Any] = {}
+    exec(compile(coefficients_source(formulas, names), "<coefficients>", "exec"), module)
+    function = module["values"]
 
     def evaluate(params: Mapping[str, Any]) -> list[Any]:
+        numbers = {name: _number(name, params[name]) for name in names}
         values: list[Any] = list(constants)
-        for index, value in zip(varying, function(*(params[name] for name in names)), strict=True):
+        for index, value in zip(varying, function(numbers), strict=True):
             values[index] = value
         return values
 
@@ -44,5 +44,12 @@ def parameter_names(expressions: Iterable[Any]) -> tuple[str, ...]:
 def plain_number(value: Any) -> complex | float:
     if value.is_Number:
         return float(value)
-    number = complex(value)
+    try:
+        number = complex(value)
+    except TypeError:
+        raise ValueError(f"{value} has no numerical value") from None
     return number if number.imag else number.real
+
+
+def _number(name: str, value: Any) -> Any:
+    return value if isinstance(value, np.float64) else parameter_value(name, value)

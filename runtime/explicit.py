@@ -21,6 +21,7 @@ class _Functions:
     rate: Function
     shift: Function
     params: Mapping[str, float]
+    band_width: float = 0.0
 
 
 def _setting(

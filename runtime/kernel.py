@@ -30,8 +30,12 @@ class Environment(Protocol):
     @property
     def params(self) -> Mapping[str, float]: ...
 
+    @property
+    def band_width(self) -> float:
+        """That of the narrowest band, as a unit of energy; 0 if there is none."""
+
     def rate(self, w: Array) -> Array:
-        """O(w) for each channel: axis 1 of `w` has length 1, that of the result broadcasts."""
+        """O(w) for each channel. Axis 1 of `w` has length 1, or a frequency for each channel."""
 
     def shift(self, w: Array) -> Array:
         """S(w), likewise."""
@@ -50,6 +54,10 @@ class Jump(Environment, Protocol):
     @property
     def w_mean(self) -> Array:
         """The same, between the mean energies of the clusters."""
+
+    @property
+    def resolution(self) -> Array:
+        """How far the rounding of the energies may have moved each frequency."""
 
 
 class Elements(Environment, Protocol):
@@ -82,6 +90,10 @@ class Elements(Environment, Protocol):
     @property
     def w2_mean(self) -> Array: ...
 
+    @property
+    def resolution(self) -> Array:
+        """How far the rounding of the energies may have moved these frequencies."""
+
 
 ElementFunction = Callable[[Any, Elements], Array]
 """Filters and indices to summands. The solver sums over the channels, and in a loss over a."""
@@ -96,6 +108,10 @@ class Products(Protocol):
     @property
     def splitting(self) -> Array:
         """w1 − w2 = E_b − E_d, for element [d, b] of a result of `inner`."""
+
+    @property
+    def resolution(self) -> Array:
+        """How far the rounding of the energies may have moved each splitting."""
 
     def times(self, operator: Array, sigma: Any) -> Array:
         """operator @ σ, with the axes of `operator`."""

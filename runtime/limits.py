@@ -1,6 +1,6 @@
-"""What emitted code calls for equal frequencies and for removable singularities.
+"""What emitted code calls for a formula that plain floating point could get wrong.
 
-Stored modules import `equal` and `limit`, so their signatures never change.
+Stored modules import `accurate`, `equal` and `limit`, so their signatures never change.
 """
 
 from __future__ import annotations
@@ -11,36 +11,72 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ermea.runtime import precise
 from ermea.runtime.kernel import Environment
+from ermea.runtime.rounding import EPSILON, Estimate, Rounded
 from ermea.runtime.system import Array
 
-__all__ = ["equal", "limit"]
+__all__ = ["accurate", "equal", "limit"]
 
-_EQUAL_WITHIN = 1e-10
-_EPSILON = float(np.finfo(float).eps)
+Formula = Callable[..., Any]
 
 # Relative errors: below the first a value is left alone, and above the second it is refused.
 _ACCURATE, _ACCEPTABLE = 1e-10, 1e-6
 
-# Steps are relative to the frequencies, or to 1 if those are smaller.
+# Steps are relative to the frequencies at first, and to the reach of all of them at last.
 _STEP_RATIO = 8.0
 _FIRST_STEP, _NEARBY, _LAST_STEP = 2.0**-24, 2.0**-12, 2.0**-3
 
 # Below this, floating-point numbers are about to lose their digits.
 _NEGLIGIBLE = 1e-290
 
+# A rate of 0 may be one that has underflowed. What is left of that in a root does not count.
+_UNDERFLOW, _ROOT_OF_UNDERFLOW = 1e-305, 1e-75
+
 # Two values that stand in for a rate that vanishes. Their fifth powers do not underflow.
 _SMALL, _SMALLER = 1e-40, 1e-60
 
+# So many distinct points take mpmath no longer than the extrapolation of a block of elements.
+_FEW = 64
+
 
 def equal(x: Any, y: Any) -> Array:
-    """1 where two frequencies agree up to the rounding of the energies, and 0 elsewhere."""
+    """The comparison in modules of the first release, which holds for energies of order 1."""
     size = np.maximum(np.maximum(np.abs(x), np.abs(y)), 1.0)
-    return np.asarray(np.abs(x - y) <= _EQUAL_WITHIN * size, float)
+    return np.asarray(np.abs(x - y) <= 1e-10 * size, float)
+
+
+def accurate(
+    formula: Formula,
+    variables: Sequence[Any] = (),
+    *,
+    bath: Sequence[Array] = (),
+    fixed: Sequence[Any] = (),
+) -> Array:
+    """formula(*variables, *bath, *fixed), through mpmath where it overflows or cancels on the way.
+
+    At 0/0 it is the limit in the variables. Where it has no value, it is not finite.
+    """
+    inputs = [*variables, *bath, *fixed]
+    with np.errstate(all="ignore"):
+        rounded = Rounded.of(formula(*map(Rounded.of, inputs)))
+        best = rounded.estimate()
+        doubtful = ~_within(best, _ACCURATE)
+        if not doubtful.any():
+            return best.value[()]
+        # An infinite parameter is a limit already, and a bath that diverges is the solver's to report.
+        doubtful = reduce(np.logical_and, map(np.isfinite, inputs), doubtful)
+        errors = [np.where(x == 0, _UNDERFLOW, 0.0) for x in bath]
+        better = _precisely(formula, variables, bath, errors, fixed, doubtful)
+        found = _within(better, _ACCEPTABLE, _underflow(bath)) | (better.error == 0)
+        pole = np.isinf(best.value) & (rounded.error == np.inf)
+        return _real(
+            np.where(doubtful & ~pole | found, np.where(found, better.value, np.nan), best.value)
+        )[()]
 
 
 def limit(
-    formula: Callable[..., Any],
+    formula: Formula,
     frequencies: Sequence[Array] = (),
     *,
     bath: Callable[..., Sequence[Array]] | None = None,
@@ -53,11 +89,14 @@ def limit(
 
     A formula of rates alone takes `rates` instead of frequencies and a bath. If its terms may
     cancel, it is evaluated along with its rounding error. Where that is large or the value is not
-    finite, it is extrapolated from neighbouring points along two directions, which have to agree.
+    finite, it is extrapolated from neighbouring points along two directions, which have to agree,
+    or computed by mpmath.
     """
     if frequencies and frequencies[0].ndim < 3:  # the splittings of a list of pairs
         lifted = [x[None, None] if np.ndim(x) else x for x in fixed]
         return np.asarray(limit(formula, [w[None, None] for w in frequencies], fixed=lifted)[0, 0])
+
+    width = at.band_width if at else 0.0
 
     def problem(select: Callable[[Array], Array]) -> _Problem:
         given = [select(x) for x in rates]
@@ -66,13 +105,14 @@ def limit(
             [select(w) for w in frequencies],
             partial(bath, at) if bath else lambda *_: given,
             [select(x) if np.ndim(x) else x for x in fixed],
+            lambda: float(_largest([np.abs(w).max() for w in frequencies] + [width]) or 1.0),
         )
 
     with np.errstate(all="ignore"):
         whole = problem(lambda array: array)
         if cancels:
             direct = whole.rounded(whole.frequencies, whole.values)
-            result, doubtful = direct.value, ~whole.within(direct, _ACCURATE)
+            result, doubtful = direct.value, ~_within(direct, _ACCURATE)
         else:
             result = np.asarray(formula(*whole.frequencies, *whole.values, *fixed))
             doubtful = ~np.isfinite(result)
@@ -83,7 +123,7 @@ def limit(
                 at_zero = problem(lambda _: np.zeros((1, 1, 1))).extrapolate()
                 result, doubtful = np.where(silent, at_zero, result), doubtful & ~silent
         if not doubtful.any():
-            return result
+            return np.array(result)
         # Channels and parameter points stay together, since the bath broadcasts against them.
         rows, columns = np.nonzero(doubtful.any(axis=(1, *range(3, doubtful.ndim))))
 
@@ -97,14 +137,6 @@ def limit(
         return result
 
 
-class _Estimate(NamedTuple):
-    value: Array
-    error: Array
-
-    def replaced(self, where: Array, other: _Estimate) -> _Estimate:
-        return _Estimate(*(np.where(where, new, old) for new, old in zip(other, self, strict=True)))
-
-
 class _Chord(NamedTuple):
     """A formula at two points on either side of a suspect one."""
 
@@ -114,28 +146,46 @@ class _Chord(NamedTuple):
 
 
 class _Problem:
+    """`reach` gives an energy beyond which no frequency is moved."""
+
     def __init__(
         self,
-        formula: Callable[..., Any],
+        formula: Formula,
         frequencies: Sequence[Array],
         bath: Callable[..., Sequence[Array]],
         fixed: Sequence[Any],
+        reach: Callable[[], float],
     ) -> None:
         self.formula, self.frequencies, self.bath, self.fixed = formula, frequencies, bath, fixed
-        self.values = bath(*frequencies)
+        self.values, self.reach = bath(*frequencies), reach
+        self.undecided = False
 
     @cached_property
     def scale(self) -> Array:
-        """What an error is compared with where the formula itself is near 0."""
-        return _largest(self.values) if self.values else np.ones(())
+        """What an error is compared with where the formula is near 0: the size of its terms.
 
-    def within(self, estimate: _Estimate, tolerance: float) -> Array:
-        size = np.maximum(np.abs(estimate.value), self.scale)
-        return np.asarray(np.isfinite(size) & (estimate.error <= tolerance * size + _NEGLIGIBLE))
+        That is taken far from the singular point. Without a bath, mpmath needs no such allowance.
+        """
+        if not self.values:
+            return np.zeros(())
+        reach, sizes = self.reach(), []
+        # Where the bath passes through 0, its size close by is the measure.
+        nearby = self.bath(*(w + _NEARBY * reach for w in self.frequencies))
+        values = [np.where(abs(y) > abs(x), y, x) for x, y in zip(self.values, nearby, strict=True)]
+        for step in (_LAST_STEP, -_LAST_STEP):
+            moved = self._moved(step * reach, 0), _scaled(values, step, 1)
+            sizes.append(self.rounded(*moved).error / (16 * EPSILON))
+        size = np.minimum(*sizes)
+        return np.where(np.isfinite(size), size, 0)
+
+    def within(self, estimate: Estimate, tolerance: float) -> Array:
+        # A bath that diverges is for the solver to report.
+        hopeless = ~np.isfinite(_largest([0.0, *self.values]))
+        return np.asarray(_within(estimate, tolerance, tolerance * self.scale) | hopeless)
 
     def evaluate(
         self, frequencies: Sequence[Array], values: Sequence[Array], zero_below: float = _NEGLIGIBLE
-    ) -> _Estimate:
+    ) -> Estimate:
         """The formula, or its limit for vanishing rates where it has no value."""
         plain = self.rounded(frequencies, values)
         vanishing = [np.abs(x) < zero_below for x in values]
@@ -143,53 +193,64 @@ class _Problem:
         if not undefined.any():
             return plain
 
-        def lifted(size: float, direction: int) -> _Estimate:
-            sizes = size * np.abs(_direction(direction, len(values)))
+        def lifted(size: float, direction: int) -> Estimate:
+            sizes = size * np.abs(precise.direction(direction, len(values)))
             return self.rounded(frequencies, list(map(np.where, vanishing, sizes, values)))
 
         far, near = lifted(_SMALL, 0), lifted(_SMALLER, 1)
         shrinks = np.abs(near.value) < _ACCEPTABLE * np.abs(far.value)
         # Shrinking to a limit that is small but not 0 also ends here, with an error below 1e-46.
         zero = np.zeros(plain.value.shape)
-        near = _Estimate(near.value, near.error + np.abs(far.value - near.value))
-        return plain.replaced(undefined, near.replaced(shrinks, _Estimate(zero, zero)))
+        near = Estimate(near.value, near.error + np.abs(far.value - near.value))
+        return plain.replaced(undefined, near.replaced(shrinks, Estimate(zero, zero)))
 
-    def rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> _Estimate:
-        inputs = [_Rounded(w) for w in frequencies]
-        inputs += [_Rounded(x, 4 * _EPSILON * np.abs(x)) for x in values]
-        result = self.formula(*inputs, *(_Rounded(x) for x in self.fixed))
-        parts = (result.value, result.error) if isinstance(result, _Rounded) else (result, 0.0)
-        value, error, *_ = np.broadcast_arrays(*parts, *frequencies, *values)
-        return _Estimate(value, np.where(np.isfinite(value) & (error >= 0), error, np.inf))
+    def rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> Estimate:
+        inputs = [*map(Rounded, frequencies), *(Rounded(x, _bath_error(x)) for x in values)]
+        result = Rounded.of(self.formula(*inputs, *map(Rounded.of, self.fixed)))
+        self.undecided |= result.undecided
+        return Estimate(*np.broadcast_arrays(*result.estimate(), *frequencies, *values)[:2])
 
     def extrapolate(self) -> Array:
         """Improve on the plain values, or raise."""
         best = self.evaluate(self.frequencies, self.values)
-        # A bath that diverges is for the solver to report.
-        hopeless = ~np.isfinite(self.scale)
-        if (self.within(best, _ACCURATE) | hopeless).all():
-            return best.value
-        size = _largest([np.ones(()), *self.frequencies])
-        # Where the bath passes through 0, its size close by is the measure of an error.
-        nearby = _largest([self.scale, *self.bath(*(w + _NEARBY * size for w in self.frequencies))])
-        self.scale = np.where(np.isfinite(nearby), nearby, self.scale)
+        # Neighbours tell nothing about a step, and can miss a narrow feature.
+        if self.undecided or not self.values:
+            best = self._precisely(best, _ACCURATE, None if self.undecided else _FEW)
+        # A steep Fermi function has more rounding error than is known here.
+        margin = 100 if self.values else 2
         # Moving the frequencies is not enough where the bath does not depend on them.
         for move_bath in [False] * bool(self.frequencies) + [True] * bool(self.values):
-            for estimate in self._estimates(size, move_bath):
+            estimates = self._estimates(move_bath)
+            while not (settled := self.within(best, _ACCURATE)).all():
+                if (estimate := next(estimates, None)) is None:
+                    break
                 # A wide step may jump over a narrow feature, so it has to confirm the last one.
-                margin = 2 * (estimate.error + best.error)
-                contradicts = np.abs(estimate.value - best.value) > margin
+                contradicts = np.abs(estimate.value - best.value) > margin * (
+                    estimate.error + best.error
+                )
                 better = (estimate.error < best.error) & ~contradicts
-                best = best.replaced(better & ~self.within(best, _ACCURATE), estimate)
-                if (self.within(best, _ACCURATE) | hopeless).all():
-                    return best.value
-        # Powers of a small rate may have underflowed to 0/0.
-        underflowed = self.evaluate(self.frequencies, self.values, _SMALLER)
-        best = best.replaced(~np.isfinite(best.value), underflowed)
-        failed = ~(self.within(best, _ACCEPTABLE) | hopeless)
+                best = best.replaced(better & ~settled, estimate)
+        if not self.values:
+            best = self._precisely(best, _ACCURATE, _FEW)
+        if not self.within(best, _ACCEPTABLE).all():
+            # Powers of a small rate may have underflowed to 0/0.
+            underflowed = self.evaluate(self.frequencies, self.values, _SMALLER)
+            best = self._precisely(best, _ACCEPTABLE, None)
+            best = best.replaced(~np.isfinite(best.value) & (best.error > 0), underflowed)
+        negligible = _within(best, _ACCEPTABLE, _underflow(self.values))
+        failed = ~(self.within(best, _ACCEPTABLE) | negligible | (best.error == 0))
         if failed.any():
             raise ValueError(self._complaint(failed))
         return best.value
+
+    def _precisely(self, best: Estimate, tolerance: float, most: int | None) -> Estimate:
+        """With mpmath's values for the points that miss the tolerance, or for the worst of them."""
+        doubtful = ~self.within(best, tolerance) & (best.error > 0)
+        errors = [_bath_error(x) + _UNDERFLOW * (x == 0) for x in self.values]
+        given = self.frequencies, self.values, errors, self.fixed
+        rank = np.nan_to_num(np.abs(best.value) / best.error)
+        better = _precisely(self.formula, *given, doubtful, rank, most)
+        return best.replaced(better.error < best.error, better)
 
     def _complaint(self, failed: Array) -> str:
         names = [x.replace("splitting", "w1 - w2") for x in self.formula.__code__.co_varnames]
@@ -203,71 +264,97 @@ class _Problem:
             "in a form that does not cancel"
         )
 
-    def _estimates(self, size: Array, move_bath: bool) -> Iterator[_Estimate]:
+    def _estimates(self, move_bath: bool) -> Iterator[Estimate]:
         """Richardson extrapolations from ever wider steps, which have ever less rounding error."""
-        step = _FIRST_STEP if self.frequencies else _NEARBY
-        inner = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
-        while (step := step * _STEP_RATIO) <= _LAST_STEP:
-            outer = [self._chord(step, size, direction, move_bath) for direction in (0, 1)]
+        reach = self.reach()
+        size = _largest([_FIRST_STEP * reach, *self.frequencies]) / reach
+        step = _FIRST_STEP * size if self.frequencies else np.asarray(_NEARBY)
+        inner = [self._chord(step, reach, direction, move_bath) for direction in (0, 1)]
+        previous, spent = np.asarray(np.inf), np.asarray(False)
+        while not (spent := spent | ((step := step * _STEP_RATIO) > _LAST_STEP)).all():
+            outer = [
+                self._chord(np.minimum(step, _LAST_STEP), reach, direction, move_bath)
+                for direction in (0, 1)
+            ]
             values, error = [], np.zeros(())
             for near, far in zip(inner, outer, strict=True):
                 values.append(near.mean + (near.mean - far.mean) / (_STEP_RATIO**2 - 1))
                 # Across a pole or a jump the mean converges too, but the gap does not close.
                 error = error + near.error + np.where(near.gap <= far.gap / 2, 0, near.gap)
-            yield _Estimate(values[0], error + np.abs(values[0] - values[1]))
-            inner = outer
+            error = error + np.abs(values[0] - values[1])
+            # Once the error grows with the step, wider ones see other features than this point.
+            spent = spent | (error > _STEP_RATIO**2 * previous)
+            yield Estimate(values[0], np.where(spent, np.inf, error))
+            inner, previous = outer, np.fmin(previous, error)
 
-    def _chord(self, step: float, size: Array, direction: int, move_bath: bool) -> _Chord:
+    def _chord(self, step: Array, reach: float, direction: int, move_bath: bool) -> _Chord:
         ends = []
         for signed in (step, -step):
-            moves = signed * _direction(direction, len(self.frequencies))
-            frequencies = [w + x * size for w, x in zip(self.frequencies, moves, strict=True)]
+            frequencies = self._moved(signed * reach, direction)
             values = self.bath(*frequencies)
             if move_bath:
                 # The other direction, so that a ratio of the two moves cannot pass for a limit.
-                factors = 1 + signed * _direction(1 - direction, len(values))
-                values = [value * x for value, x in zip(values, factors, strict=True)]
+                values = _scaled(values, signed, 1 - direction)
             ends.append(self.evaluate(frequencies, values))
         above, below = ends
         gap = np.abs(above.value - below.value)
         return _Chord((above.value + below.value) / 2, gap, (above.error + below.error) / 2)
 
+    def _moved(self, distance: Array | float, direction: int) -> list[Array]:
+        way = precise.direction(direction, len(self.frequencies))
+        return [w + x * distance for w, x in zip(self.frequencies, way, strict=True)]
 
-def _largest(arrays: Sequence[Array]) -> Array:
+
+def _scaled(values: Sequence[Array], step: Array | float, direction: int) -> list[Array]:
+    way = precise.direction(direction, len(values))
+    return [value * (1 + x * step) for value, x in zip(values, way, strict=True)]
+
+
+def _precisely(
+    formula: Formula,
+    variables: Sequence[Any],
+    bath: Sequence[Array],
+    errors: Sequence[Array],
+    fixed: Sequence[Any],
+    where: Array,
+    rank: Array | None = None,
+    most: int | None = None,
+) -> Estimate:
+    """mpmath's values `where` they are asked for, at the `most` distinct points of lowest `rank`."""
+    value, error = np.full(where.shape, np.nan, complex), np.full(where.shape, np.inf)
+    inputs = [*variables, *bath, *fixed]
+    if where.any():
+        columns = [np.broadcast_to(x, where.shape)[where] for x in (*inputs, *errors)]
+        points, first, places = np.unique(np.stack(columns, axis=1), True, True, axis=0)
+        order = np.arange(len(points)) if rank is None else np.argsort(rank[where][first])
+        values, doubts = np.full(len(points), np.nan, complex), np.full(len(points), np.inf)
+        for k in order[:most]:
+            row = points[k].tolist()
+            sizes = [0.0] * len(variables) + row[len(inputs) :] + [0.0] * len(fixed)
+            point = (precise.Input(row[i], abs(x), i < len(variables)) for i, x in enumerate(sizes))
+            values[k], doubts[k] = precise.evaluate(formula, tuple(point))
+        value[where], error[where] = values[places.ravel()], doubts[places.ravel()]
+    return Estimate(_real(value), error)
+
+
+def _within(estimate: Estimate, tolerance: float, allowance: Array | float = 0.0) -> Array:
+    size = np.abs(estimate.value)
+    bound = np.maximum(tolerance * size, allowance) + _NEGLIGIBLE
+    return np.asarray(np.isfinite(size) & (estimate.error <= bound))
+
+
+def _bath_error(values: Array) -> Array:
+    return np.asarray(4 * EPSILON * np.abs(values))
+
+
+def _underflow(bath: Sequence[Array]) -> Array:
+    """The error that is allowed since a rate is 0."""
+    return _ROOT_OF_UNDERFLOW * reduce(np.logical_or, (x == 0 for x in bath), np.asarray(False))
+
+
+def _real(values: Array) -> Array:
+    return values if values.imag.any() else values.real
+
+
+def _largest(arrays: Sequence[Array | float]) -> Array:
     return np.asarray(reduce(np.maximum, map(np.abs, arrays)))
-
-
-def _direction(index: int, count: int) -> Array:
-    """One of two directions along which no simple sum or difference of coordinates is constant."""
-    k = np.arange(1, count + 1)
-    return np.asarray((-1.0) ** k * (0.3 / k if index else 1 / np.sqrt(k)))
-
-
-class _Rounded(np.lib.mixins.NDArrayOperatorsMixin):
-    """An array with an estimate of its rounding error, which NumPy's functions carry along."""
-
-    def __init__(self, value: Any, error: Any = None) -> None:
-        self.value, self.error = value, error
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if ufunc.nout == 1:
-            return _propagate(ufunc, inputs)
-        return [_propagate(lambda *x, k=k: ufunc(*x)[k], inputs) for k in range(ufunc.nout)]
-
-    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
-        return _propagate(function, inputs)
-
-
-def _propagate(function: Callable[..., Any], inputs: Sequence[Any]) -> Any:
-    """The error of a result is its own rounding, and its response to the errors of the inputs."""
-    values = [x.value if isinstance(x, _Rounded) else x for x in inputs]
-    result = function(*values)
-    if np.asarray(result).dtype == bool:
-        return result
-    error = np.asarray(_EPSILON * np.abs(result))
-    error[error == np.inf] = 0
-    for k, x in enumerate(inputs):
-        if isinstance(x, _Rounded) and x.error is not None:
-            moved = function(*values[:k], x.value + x.error, *values[k + 1 :])
-            np.add(error, np.abs(moved - result), out=error, where=moved != result)
-    return _Rounded(result, error)

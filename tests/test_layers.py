@@ -13,7 +13,7 @@ ALLOWED = {
     "symbolic": {"sympy", "mpmath"},
     "codegen": {"ermea.symbolic", "sympy", "jinja2"},
     "generated": {"ermea.runtime", "numpy", "scipy"},
-    "runtime": {"numpy", "scipy", "threadpoolctl", "tqdm"},
+    "runtime": {"numpy", "scipy", "mpmath", "threadpoolctl", "tqdm"},
 }
 
 

@@ -88,11 +88,10 @@ def test_a_ratio_of_vanishing_rates_is_an_error():
         gamma(canonical(r1 * r2 / (r1 + r2) ** 2), 1, 2, np.zeros_like)
 
 
-def test_cancellation_in_a_parameter_is_an_error():
+def test_cancellation_in_a_parameter():
     variant = ZOO["pole in a parameter"]()
     assert gamma(variant, 1, 2, np.ones_like, tau=1e-4) == pytest.approx(3.00025, rel=1e-7)
-    with pytest.raises(ValueError, match="loses its digits"):
-        gamma(variant, 1, 2, np.ones_like, tau=1e-14)
+    assert gamma(variant, 1, 2, np.ones_like, tau=1e-14) == pytest.approx(3, rel=1e-10)
 
 
 def test_equal_forgives_rounding_only():

@@ -27,16 +27,23 @@ class Baths:
     params: Mapping[str, float]
     lamb_shift: bool
 
+    @property
+    def band_width(self) -> float:
+        return min(bath.band.support[1] - bath.band.support[0] for bath in self.baths)
+
     def rate(self, w: Array) -> Array:
-        return self._by_channel(lambda bath: bath.rate(w))
+        return self._by_channel(Bath.rate, w)
 
     def shift(self, w: Array) -> Array:
         if not self.lamb_shift:
             return np.zeros(w.shape)
-        return self._by_channel(lambda bath: bath.shift(w))
+        return self._by_channel(Bath.shift, w)
 
-    def _by_channel(self, evaluate: Callable[[Bath], Array]) -> Array:
-        values = {bath: evaluate(bath) for bath in dict.fromkeys(self.baths)}
+    def _by_channel(self, evaluate: Callable[[Bath, Array], Array], w: Array) -> Array:
+        if w.shape[1] > 1:  # as in rate(w + shift(w))
+            columns = [evaluate(bath, w[:, k : k + 1]) for k, bath in enumerate(self.baths)]
+            return np.concatenate(columns, axis=1)
+        values = {bath: evaluate(bath, w) for bath in dict.fromkeys(self.baths)}
         if len(values) == 1:
             return values[self.baths[0]]
         return np.concatenate([values[bath] for bath in self.baths], axis=1)
@@ -63,9 +70,15 @@ class Link:
     gate: Any
     filters: Any = None
 
+    _OWN_ROUNDING, _SHARED_ROUNDING = 1e-14, 2.5e-13
+
     @property
     def params(self) -> Mapping[str, float]:
         return self.baths.params
+
+    @property
+    def band_width(self) -> float:
+        return self.baths.band_width
 
     def rate(self, w: Array) -> Array:
         return self.baths.rate(w)
@@ -80,6 +93,25 @@ class Link:
     @cached_property
     def w_mean(self) -> Array:
         return self.frequencies(self.source_mean, self.target_mean)
+
+    @cached_property
+    def resolution(self) -> Array:
+        return self.resolution_between(self.source_energy, self.target_energy)
+
+    def resolution_between(self, source: Array, target: Array) -> Array:
+        """The error of `frequencies`."""
+        blur: Array = self.blur(source)[None, None, :] + self.blur(target)[:, None, None]
+        blur = blur[..., None] if np.ndim(self.gate) else blur
+        return np.asarray(blur + self._OWN_ROUNDING * np.abs(self.gate))
+
+    def blur(self, energies: Array) -> Array:
+        """The error of these energies: their own rounding, and what the higher levels pass on.
+
+        Levels far beyond the band, as with a huge U, do not blur those within it.
+        """
+        highest = max(np.abs(x).max(initial=0.0) for x in (self.source_energy, self.target_energy))
+        shared = self._SHARED_ROUNDING * min(highest, 100 * self.band_width or np.inf)
+        return np.asarray(self._OWN_ROUNDING * np.abs(energies) + shared)
 
     def frequencies(self, source: Array, target: Array) -> Array:
         w: Array = source[None, None, :] - target[:, None, None]
@@ -127,6 +159,7 @@ def apply_filters(kernel: Kernel, link: Link) -> Any:
             w = np.broadcast_to(link.w, faulty.shape)[faulty][0]
             raise ValueError(
                 f"a coefficient of {kernel.name!r} is not finite at the transition energy {w:.12g}."
+                " It has no value there, or overflows."
                 " The Lamb shift diverges at the edge of a flat band, and at μ at zero temperature:"
                 " move the parameters a little, or pass lamb_shift=False"
             )

@@ -44,6 +44,10 @@ class LinkElements:
     def params(self) -> Mapping[str, float]:
         return self._link.params
 
+    @property
+    def band_width(self) -> float:
+        return self._link.band_width
+
     def rate(self, w: Array) -> Array:
         return self._link.rate(w)
 
@@ -84,6 +88,14 @@ class LinkElements:
     def w2_mean(self) -> Array:
         link = self._link
         return link.frequencies(link.source_mean[self._d], link.target_mean[self._c])
+
+    @cached_property
+    def resolution(self) -> Array:
+        source, target = np.abs(self._link.source_energy), np.abs(self._link.target_energy)
+        return self._link.resolution_between(
+            np.maximum(source[self._b], source[self._d]),
+            np.maximum(target[self._a], target[self._c]),
+        )
 
 
 def gain_block(
@@ -132,6 +144,12 @@ class LinkProducts:
         energy, source = self._link.source_energy, self._source
         splitting: Array = energy[source.column] - energy[source.row]
         return splitting[:, None] if self._link.L.ndim > 3 else splitting
+
+    @property
+    def resolution(self) -> Array:
+        blur, source = self._link.blur(self._link.source_energy), self._source
+        resolution: Array = 2 * (blur[source.column] + blur[source.row])
+        return resolution[:, None] if self._link.L.ndim > 3 else resolution
 
     def times(self, operator: Array, sigma: list[Array]) -> Array:
         flat = operator.reshape(-1, operator.shape[2])
