@@ -41,7 +41,7 @@ class Coefficients:
         )
 
     def _renamed(self, value: Scalar, symbols: dict[Scalar, Scalar]) -> Scalar:
-        """With safe names. The variable of an integral gets one of its own, and hides a parameter."""
+        """With safe names. An integral's variable gets its own, since it may hide a parameter."""
         integrals = {}
         for integral in sympy.ordered(value.atoms(sympy.Integral)):
             *inner, (variable, *limits) = integral.limits
@@ -55,7 +55,7 @@ class Coefficients:
 
 
 def coefficients_source(expressions: Sequence[Scalar], parameters: Iterable[str]) -> str:
-    """A module whose `values(params)` lists the expressions. Nobody reads it, so it has no layout."""
+    """A module whose `values(params)` lists the expressions. It is not laid out for a reader."""
     coefficients = Coefficients(parameters, lay_out=False)
     scope = coefficients.scope()
     listed = scope.returning(f"[{', '.join(coefficients.text(scope, x) for x in expressions)}]")

@@ -1,4 +1,4 @@
-"""The private functions of an emitted module that hold formulas with checks, and the calls to them."""
+"""Formulas that need checks, as private functions of an emitted module, and the calls to them."""
 
 from __future__ import annotations
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import cmath
+import math
 from collections.abc import Callable
 from itertools import product
 
@@ -11,6 +11,7 @@ from sympy.core.function import AppliedUndef
 from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
+from ermea.codegen.accuracy import is_steep
 from ermea.codegen.scalars import Opaque, Scalar, conjugate, opaque
 
 _MOST_TERMS = 10_000
@@ -39,11 +40,11 @@ ELEMENTARY = {
     2: "atan2",
 }
 SPECIAL = {
-    1: "erf erfc erfi erfinv erfcinv fresnels fresnelc Si Shi Ci Chi Ei li gamma loggamma factorial2"
-    " harmonic bernoulli airyai airyaiprime airybi airybiprime elliptic_k elliptic_e",
+    1: "erf erfc erfi erfinv erfcinv fresnels fresnelc Si Shi Ci Chi Ei li gamma loggamma"
+    " factorial2 harmonic bernoulli airyai airyaiprime airybi airybiprime elliptic_k elliptic_e",
     2: "expint polygamma uppergamma lowergamma beta binomial RisingFactorial FallingFactorial"
-    " harmonic bernoulli zeta polylog LambertW besselj bessely besseli besselk hankel1 hankel2 jn yn"
-    " elliptic_e elliptic_f legendre chebyshevt chebyshevu hermite laguerre",
+    " harmonic bernoulli zeta polylog LambertW besselj bessely besseli besselk hankel1 hankel2"
+    " jn yn elliptic_e elliptic_f legendre chebyshevt chebyshevu hermite laguerre",
     3: "assoc_laguerre assoc_legendre gegenbauer",
     4: "jacobi betainc betainc_regularized",
 }
@@ -54,7 +55,7 @@ _TEMPLATES = {(name, 1): text for name, text in _NUMPY.items()} | {
     for name in names.split()
 }
 
-# sympy's rules for these hold everywhere. It conjugates others, such as loggamma, across their cuts.
+# sympy's rules for these hold everywhere. Others, such as loggamma, it conjugates across a cut.
 _TRUSTED = {*_NUMPY, "log", "sinc", "arg", "sign", "floor", "ceiling", "atan", "asinh", "erf", "Si"}
 
 _DEFINITIONS: dict[str, Callable[..., Scalar]] = {
@@ -100,7 +101,17 @@ def template(call: Scalar) -> str | None:
 def prepare(value: Scalar, *, known: tuple[type, ...] = ()) -> Scalar:
     """The value in functions that the printer has. An error points at any part that it lacks."""
     try:
-        return _prepared(value, known)
+        result = _prepared(value, known)
+        for number in result.atoms(sympy.Float, sympy.Rational):
+            # A number that underflows is harmless, unless something huge can make up for it.
+            if not (
+                math.isfinite(size := float(number))
+                and (size or number.is_zero or not is_steep(result))
+            ):
+                raise _UnsupportedError(
+                    sympy.N(number, 3), "it is beyond the range of floating point"
+                )
+        return result
     except _UnsupportedError as error:
         part, reason = error.args
         where = "" if part == value else f" in {value}"
@@ -117,7 +128,7 @@ def _prepared(value: Scalar, known: tuple[type, ...]) -> Scalar:
     if value.is_Symbol or value is sympy.I or isinstance(value, BooleanAtom | sympy.NumberSymbol):
         return value
     if value.is_Number and value is not sympy.nan:
-        return value if value.is_infinite else _in_range(value, value)
+        return value
     if isinstance(value, AppliedUndef):
         raise _UnsupportedError(value, "it is an undefined function")
     name = _name(value)
@@ -128,7 +139,7 @@ def _prepared(value: Scalar, known: tuple[type, ...]) -> Scalar:
         return _prepared(value.to_nnf(), known)
     if isinstance(value, sympy.Sum | sympy.Product):
         return _prepared(_written_out(value), known)
-    if isinstance(value, sympy.Integral) and isinstance(value, known):
+    if value.func is sympy.Integral and sympy.Integral in known:
         if any(len(limits) != 3 for limits in value.limits):
             raise _UnsupportedError(value, "it has no limits")
         limits = [[_prepared(x, known) for x in limits] for limits in value.limits]
@@ -158,18 +169,9 @@ def _written_out(series: Scalar) -> Scalar:
 
 
 def _evaluated(constant: Scalar) -> Scalar | None:
-    parts = constant.evalf(20).as_real_imag()
-    if not all(x.is_Number and x.is_finite for x in parts):
-        return None
-    real, imaginary = (_in_range(x, constant) for x in parts)
-    return real + sympy.I * imaginary
-
-
-def _in_range(number: Scalar, source: Scalar) -> Scalar:
-    rounded = float(number)
-    if not cmath.isfinite(rounded) or (rounded == 0 and not number.is_zero):
-        raise _UnsupportedError(sympy.N(source, 3), "it lies outside the range of floating point")
-    return number
+    real, imaginary = constant.evalf(20).as_real_imag()
+    known = all(x.is_Number and x.is_finite for x in (real, imaginary))
+    return real + sympy.I * imaginary if known else None
 
 
 def without_saturation(total: Scalar) -> Scalar:

@@ -112,7 +112,7 @@ class Printer:
         return f"-{text}" if number < 0 else text
 
     def _decision(self, value: Scalar) -> str:
-        """Frequencies that differ by rounding alone count as equal. All else is compared exactly."""
+        """Frequencies that differ by rounding count as equal. All else is compared exactly."""
         gap = difference(value)
         if isinstance(value, sympy.Rel) and any(x.is_infinite for x in value.args):
             return _DECISIONS[value.func].format(*map(self.text, value.args))

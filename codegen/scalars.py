@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
@@ -38,7 +37,7 @@ class Opaque(sympy.Function):  # type: ignore[misc]
 
 
 @cache
-def opaque(name: str) -> Callable[..., Scalar]:
+def opaque(name: str) -> type[Opaque]:
     return type(name, (Opaque,), {})
 
 
@@ -76,7 +75,7 @@ def is_real(value: Scalar) -> bool:
 
 @lru_cache(maxsize=4096)
 def conjugate(value: Scalar) -> Scalar:
-    """The complex conjugate, on cuts too. What is real apart from singular points stays as it is."""
+    """The complex conjugate, on cuts too. What is real apart from its poles stays as it is."""
     if value.is_extended_real:
         return value
     if value.is_Add or value.is_Mul:

@@ -73,13 +73,18 @@ def evaluate_directly(
         return both[size:, size:], both[:size, :size]
 
 
+def _is_special(call: Any) -> bool:
+    homes = ("sympy.functions.special", "sympy.functions.combinatorial")
+    return str(type(call).__module__).startswith(homes) and not isinstance(call, sympy.Heaviside)
+
+
 class _Evaluation:
     def __init__(self, system: RandomSystem, params: Mapping[str, float]) -> None:
         self.system, self.params = system, params
         self.energies = [mpmath.mpf(energy) for energy in system.energies.tolist()]
         members = [np.flatnonzero(row) for row in system.kept]
         self.means = [sum(self.energies[k] for k in states) / len(states) for states in members]
-        self.functions = {
+        self.functions: dict[str, Callable[..., Any]] = {
             "rate": cache(lambda x: system.rate(x, mpmath)),
             "shift": cache(lambda x: system.shift(x, mpmath)),
             "same": lambda x, y: int(abs(x - y) < _SAME_WITHIN),
@@ -119,6 +124,20 @@ class _Evaluation:
             return np.asarray(np.tile(values, (2, 2)) * self.of_operator(expression.args[1]))
         return self.of_operator(expression.doit(deep=False))  # a commutator
 
+    def _by_sympy(self, call: Any) -> Any:
+        """A stand-in for a call, which sympy itself evaluates."""
+        name = f"sympy_{call.func.__name__}"
+
+        def value(*numbers: Any) -> Any:
+            whole = (sympy.Integer(int(x.real)) if mpmath.isint(x) else x for x in numbers)
+            parts = call.func(*whole).evalf(_DIGITS).as_real_imag()
+            if not all(x.is_Number and x.is_finite for x in parts):
+                return mpmath.nan
+            return mpmath.mpc(*parts) if parts[1] else mpmath.mpf(parts[0])
+
+        self.functions.setdefault(name, cache(value))
+        return sympy.Function(name)(*call.args)
+
     def _scalar(self, expression: Any, *frequencies: Any) -> Callable[..., complex]:
         """A function of one pair of states for each frequency."""
         means = [sympy.Dummy(real=True) for _ in frequencies]
@@ -131,6 +150,8 @@ class _Evaluation:
             .replace(rate, sympy.Function("rate", nonnegative=True))
             .replace(shift, sympy.Function("shift", real=True))
         )
+        # lambdify lacks many special functions.
+        expression = expression.replace(_is_special, self._by_sympy)
         # Stand-ins keep users' names out of the source text.
         stand_ins = {p: sympy.Dummy(**p.assumptions0) for p in parameters}
         arguments = [*frequencies, *means, *stand_ins.values()]

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import sympy
 
 from ermea.codegen import compile_variant
 from ermea.direct_evaluation import RandomSystem, evaluate_directly
@@ -63,7 +64,7 @@ def assert_matches_direct_evaluation(
 
     The dissipator, by matrix products and element by element, and the flows of particles and
     energy are compared with an evaluation that shares no code with the compiler. `module`
-    defaults to a fresh one, and parameters that are not given are drawn from 0.5 to 1.5.
+    defaults to a fresh one, and parameters that are not given are drawn, with a size of order 1.
     """
     variant = _variant(variant)
     if systems < 1:
@@ -71,10 +72,7 @@ def assert_matches_direct_evaluation(
     kernel = kernel_of(compile_variant(variant) if module is None else module)
     random = np.random.default_rng(seed)
     for index in range(systems):
-        drawn = {
-            p.name: random.uniform(0.5, 1.5) * (-1 if p.is_nonpositive else 1)
-            for p in variant.parameters
-        }
+        drawn = {p.name: _draw(p, random) for p in variant.parameters}
         values = drawn | {str(name): value for name, value in (params or {}).items()}
         check_names(values, list(drawn))
         if foreign := set(kernel.parameters) - set(values):
@@ -91,6 +89,18 @@ def assert_matches_direct_evaluation(
                     f"{variant.name!r}: residual {residual:.3g} on values of size {size:.3g} "
                     f"(seed {seed}, system {index}, parameters {values})"
                 )
+
+
+def _draw(parameter: sympy.Symbol, random: np.random.Generator) -> float:
+    """A value of order 1 that obeys what the symbol declares."""
+    size = random.uniform(0.5, 1.5)
+    if not parameter.is_integer:
+        return -size if parameter.is_nonpositive else size
+    facts = parameter.assumptions0.items()
+    for value in map(sympy.Integer, (2, 3, -2, -3, 4, 9, 1, -1, 0)):
+        if all(getattr(value, f"is_{fact}") == holds for fact, holds in facts):
+            return float(value)
+    return size
 
 
 def _compare(

@@ -1,4 +1,4 @@
-"""A function of sympy, as emitted code calls it: on arrays, and on numbers that know their error."""
+"""A function of sympy as emitted code calls it: on arrays, and on numbers with an error."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def precision(bits: int) -> Iterator[None]:
         yield
 
 
-class Arithmetic(ABC, np.lib.mixins.NDArrayOperatorsMixin):
+class Arithmetic(np.lib.mixins.NDArrayOperatorsMixin, ABC):
     """A kind of number that an emitted formula can be run on, in place of arrays."""
 
     @abstractmethod

@@ -64,15 +64,14 @@ def accurate(
         doubtful = ~_within(best, _ACCURATE)
         if not doubtful.any():
             return best.value[()]
-        # An infinite parameter is a limit already, and a bath that diverges is the solver's to report.
+        # An infinite parameter is a limit already. A bath that diverges is the solver's to report.
         doubtful = reduce(np.logical_and, map(np.isfinite, inputs), doubtful)
         errors = [np.where(x == 0, _UNDERFLOW, 0.0) for x in bath]
         better = _precisely(formula, variables, bath, errors, fixed, doubtful)
         found = _within(better, _ACCEPTABLE, _underflow(bath)) | (better.error == 0)
         pole = np.isinf(best.value) & (rounded.error == np.inf)
-        return _real(
-            np.where(doubtful & ~pole | found, np.where(found, better.value, np.nan), best.value)
-        )[()]
+        plain = np.where(doubtful & ~pole, np.nan, best.value)
+        return _real(np.where(found, better.value, plain))[()]
 
 
 def limit(
@@ -164,10 +163,8 @@ class _Problem:
     def scale(self) -> Array:
         """What an error is compared with where the formula is near 0: the size of its terms.
 
-        That is taken far from the singular point. Without a bath, mpmath needs no such allowance.
+        That is taken far from the singular point.
         """
-        if not self.values:
-            return np.zeros(())
         reach, sizes = self.reach(), []
         # Where the bath passes through 0, its size close by is the measure.
         nearby = self.bath(*(w + _NEARBY * reach for w in self.frequencies))
@@ -181,7 +178,9 @@ class _Problem:
     def within(self, estimate: Estimate, tolerance: float) -> Array:
         # A bath that diverges is for the solver to report.
         hopeless = ~np.isfinite(_largest([0.0, *self.values]))
-        return np.asarray(_within(estimate, tolerance, tolerance * self.scale) | hopeless)
+        # Without a bath, mpmath can do better than any allowance.
+        allowance = tolerance * self.scale if self.values else 0.0
+        return np.asarray(_within(estimate, tolerance, allowance) | hopeless)
 
     def evaluate(
         self, frequencies: Sequence[Array], values: Sequence[Array], zero_below: float = _NEGLIGIBLE
@@ -237,8 +236,10 @@ class _Problem:
             underflowed = self.evaluate(self.frequencies, self.values, _SMALLER)
             best = self._precisely(best, _ACCEPTABLE, None)
             best = best.replaced(~np.isfinite(best.value) & (best.error > 0), underflowed)
-        negligible = _within(best, _ACCEPTABLE, _underflow(self.values))
-        failed = ~(self.within(best, _ACCEPTABLE) | negligible | (best.error == 0))
+        failed = ~self.within(best, _ACCEPTABLE) & (best.error > 0)
+        if failed.any():
+            allowance = np.maximum(_ACCEPTABLE * self.scale, _underflow(self.values))
+            failed &= ~_within(best, _ACCEPTABLE, allowance)
         if failed.any():
             raise ValueError(self._complaint(failed))
         return best.value
@@ -320,7 +321,7 @@ def _precisely(
     rank: Array | None = None,
     most: int | None = None,
 ) -> Estimate:
-    """mpmath's values `where` they are asked for, at the `most` distinct points of lowest `rank`."""
+    """mpmath's values `where` asked for, at the `most` distinct points of lowest `rank`."""
     value, error = np.full(where.shape, np.nan, complex), np.full(where.shape, np.inf)
     inputs = [*variables, *bath, *fixed]
     if where.any():
@@ -349,7 +350,7 @@ def _bath_error(values: Array) -> Array:
 
 def _underflow(bath: Sequence[Array]) -> Array:
     """The error that is allowed since a rate is 0."""
-    return _ROOT_OF_UNDERFLOW * reduce(np.logical_or, (x == 0 for x in bath), np.asarray(False))
+    return np.where(reduce(np.logical_or, (x == 0 for x in bath), np.False_), _ROOT_OF_UNDERFLOW, 0)
 
 
 def _real(values: Array) -> Array:

@@ -133,14 +133,10 @@ def _converged(
         before, value, error = error, result.value, result.error
         if not mpmath.isfinite(value) or mpmath.isnan(error):
             value, error = mpmath.nan, mpmath.inf
-        elif not result.undecided and (error <= _FULL * abs(value) or not _as_float(error)):
-            break
-        elif (
-            not result.undecided
-            and before / 2 < error < 2 * before
-            and any(x.error for x in inputs)
-        ):
-            break
+        elif not result.undecided:
+            stalled = before / 2 < error < 2 * before and any(x.error for x in inputs)
+            if stalled or error <= _FULL * abs(value) or not _as_float(error):
+                break
     else:
         if abs(value) <= error <= _NOISE:
             return mpmath.mpf(0), mpmath.mpf(0)

@@ -57,7 +57,7 @@ class Rounded(Arithmetic):
         return Estimate(np.asarray(self.value), np.where(sure, error, np.inf))
 
     def moved(self, direction: int) -> Any:
-        """The value at one end of its error. A complex one moves towards the axes, where cuts lie."""
+        """The value at one end of its error. A complex one moves to the axes, where cuts lie."""
         value, error = self.value, self.error
         if np.iscomplexobj(value):
             sides = np.where(value.real > 0, -1, 1) - 1j * np.sign(value.imag)

@@ -113,7 +113,7 @@ def _fast_polygamma(n: Array, z: Array) -> Array:
             2 * k
         )
     total = total + series * (1 / far) ** n
-    return np.where(n == 0, sp.psi(z), (-1) ** (n + 1) * sp.gamma(n + 1) * total)
+    return np.asarray(np.where(n == 0, sp.psi(z), (-1) ** (n + 1) * sp.gamma(n + 1) * total))
 
 
 def _harmonic(n: Number, order: Number = 1) -> Number:
@@ -183,7 +183,7 @@ polylog = Function(mpmath.polylog)
 LambertW = _on(
     lambda z, k: mpmath.lambertw(z, int(k.real)) if mpmath.isint(k) else mpmath.nan,
     lambda z, k: sp.lambertw(z, k.astype(int), tol=1e-14),
-    lambda z, k: (k == np.round(k)) & (np.abs(z + 1 / np.e) > 0.01) & (z != 0),
+    lambda z, k: (k == np.round(k)) & (np.abs(z + 1 / math.e) > 0.01) & (z != 0),
 )
 
 # Bessel, Airy and elliptic functions
@@ -196,7 +196,7 @@ def _bessel(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
         value = fast(order, z)
         if not np.isnan(value).any():
             return np.asarray(value)
-        return np.where(np.isnan(value), fast(order, z + 0j), value)
+        return np.asarray(np.where(np.isnan(value), fast(order, z + 0j), value))
 
     return _on(
         exact,

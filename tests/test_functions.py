@@ -1,4 +1,4 @@
-"""Every function that compiles has sympy's value: at negative, complex and non-integer arguments."""
+"""Every function that compiles has sympy's value, at negative, complex and fractional points."""
 
 import cmath
 import itertools
@@ -79,12 +79,13 @@ def sympy_value(name, point):
 def contradictions(name, count, points):
     """The points with another value than sympy's, and how many have one on both sides."""
     evaluate = evaluator([function(name)(*SYMBOLS[:count])])
-    together = evaluate({x.name: np.array(y) for x, y in zip(SYMBOLS, zip(*points), strict=False)})
+    together = evaluate(
+        {x.name: np.array(y) for x, y in zip(SYMBOLS, zip(*points, strict=True), strict=False)}
+    )
     wrong, compared = [], 0
     for point, in_array in zip(points, together[0], strict=True):
-        expected = sympy_value(name, point)
         alone = evaluate({x.name: y for x, y in zip(SYMBOLS, point, strict=False)})[0]
-        if expected is not None and np.isfinite(alone):
+        if np.isfinite(alone) and (expected := sympy_value(name, point)) is not None:
             compared += 1
             # Only at a root is the error an absolute one.
             within = 1e-10 * abs(expected) if abs(expected) > 1e-290 else 1e-13
