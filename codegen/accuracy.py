@@ -23,6 +23,7 @@ _PARTS = (sympy.re, sympy.im, opaque("conjugate"))
 _SATURATING = (sympy.tanh, sympy.atan, sympy.erf, sympy.asinh)
 _WAVES = (sympy.sin, sympy.cos, sympy.sinc, sympy.Si, sympy.besselj)
 _EXPONENTIALS = (sympy.exp, sympy.sinh, sympy.cosh, sympy.sech, sympy.csch, sympy.besseli)
+_ERFC = opaque("erfc")
 
 
 def difference(decision: Scalar) -> Scalar:
@@ -52,7 +53,7 @@ def is_tame(value: Scalar) -> bool:
         return False
     if isinstance(value, (*_SATURATING, *_WAVES)) or _is_phase(value):
         return all(map(is_tame, value.args))
-    if value.is_Pow or isinstance(value, _EXPONENTIALS):
+    if value.is_Pow or isinstance(value, (*_EXPONENTIALS, _ERFC)):
         return all(map(_keeps_digits, value.args))
     return all(x.is_Atom or isinstance(x, INPUTS) for x in value.args)
 
@@ -76,9 +77,11 @@ def _is_phase(value: Scalar) -> bool:
 
 
 def _decays(value: Scalar) -> bool:
-    """Is all that is steep in it an exponential below 1?"""
+    """Is all that is steep in it bounded, like a Gaussian?"""
     if isinstance(value, sympy.exp):
         return bool(value.args[0].is_nonpositive)
+    if isinstance(value, _ERFC):
+        return bool(value.args[0].is_extended_real)
     joins = value.is_Add or value.is_Mul
     return bool(joins) and all(_decays(x) for x in value.args if is_steep(x))
 

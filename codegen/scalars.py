@@ -45,6 +45,7 @@ def opaque(name: str) -> type[Opaque]:
 _SYMMETRIC = (
     *(TrigonometricFunction, HyperbolicFunction, sympy.exp, sympy.sinc),
     *(sympy.erf, sympy.Si, sympy.besselj, sympy.besseli),
+    *map(opaque, ("erfc", "erfi", "gamma", "expm1")),
 )
 
 # Finite at every finite real argument. Any other function is taken to have singular points.

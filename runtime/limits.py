@@ -122,7 +122,7 @@ def limit(
                 at_zero = problem(lambda _: np.zeros((1, 1, 1))).extrapolate()
                 result, doubtful = np.where(silent, at_zero, result), doubtful & ~silent
         if not doubtful.any():
-            return np.array(result)
+            return np.asarray(result)
         # Channels and parameter points stay together, since the bath broadcasts against them.
         rows, columns = np.nonzero(doubtful.any(axis=(1, *range(3, doubtful.ndim))))
 
@@ -176,6 +176,8 @@ class _Problem:
         return np.where(np.isfinite(size), size, 0)
 
     def within(self, estimate: Estimate, tolerance: float) -> Array:
+        if (settled := _within(estimate, tolerance)).all():
+            return settled
         # A bath that diverges is for the solver to report.
         hopeless = ~np.isfinite(_largest([0.0, *self.values]))
         # Without a bath, mpmath can do better than any allowance.
@@ -200,7 +202,7 @@ class _Problem:
         shrinks = np.abs(near.value) < _ACCEPTABLE * np.abs(far.value)
         # Shrinking to a limit that is small but not 0 also ends here, with an error below 1e-46.
         zero = np.zeros(plain.value.shape)
-        near = Estimate(near.value, near.error + np.abs(far.value - near.value))
+        near = Estimate(near.value, np.fmin(near.error + np.abs(far.value - near.value), np.inf))
         return plain.replaced(undefined, near.replaced(shrinks, Estimate(zero, zero)))
 
     def rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> Estimate:

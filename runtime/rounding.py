@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +19,9 @@ _SMALLEST = float(np.finfo(float).tiny)
 
 # A zero from one of these is no underflow.
 _NEVER_UNDERFLOW = {np.add, np.subtract, np.log, np.real, np.imag, np.where} | {
-    getattr(elementary, name) for name in ("log", "arg", "acos", "acosh", "snap", "where")
+    getattr(elementary, name) for name in ("log", "arg", "acos", "acosh", "snap")
 }
-_EXACT = {np.negative, np.conjugate, np.real, np.imag, elementary.snap, elementary.where}
+_EXACT = {np.negative, np.conjugate, np.real, np.imag, elementary.snap}
 
 
 class Estimate(NamedTuple):
@@ -51,6 +51,13 @@ class Rounded(Arithmetic):
         )
         return cls(value, EPSILON * abs(value) if inexact else None)
 
+    @cached_property
+    def regular(self) -> bool:
+        """Whether all values and errors are finite, which spares the care for overflow."""
+        return bool(
+            np.isfinite(np.sum(self.value) + (0 if self.error is None else np.sum(self.error)))
+        )
+
     def estimate(self) -> Estimate:
         error = 0.0 if self.error is None else self.error
         sure = np.isfinite(self.value) & (error >= 0)
@@ -62,9 +69,8 @@ class Rounded(Arithmetic):
         if np.iscomplexobj(value):
             sides = np.where(value.real > 0, -1, 1) - 1j * np.sign(value.imag)
             return value + direction * error * sides
-        overflowed = np.isinf(value)
-        moved = value + direction * error
-        return np.where(overflowed, np.sign(value) * error, moved) if overflowed.any() else moved
+        moved = value + error if direction > 0 else value - error
+        return moved if self.regular else np.where(np.isinf(value), np.sign(value) * error, moved)
 
     def apply(self, function: Callable[..., Any], inputs: Sequence[object]) -> Any:
         """The error of a result is its own rounding, and its response to those of the inputs."""
@@ -73,6 +79,8 @@ class Rounded(Arithmetic):
         result = function(*values)
         if np.asarray(result).dtype == bool:  # in a module of the first release
             return result
+        if function is elementary.where:
+            return _chosen(result, *operands)
         steps = isinstance(function, Function) and function.is_step(values)
         error = np.zeros(np.shape(result)) if steps else _own_error(function, operands, result)
         overflowed = np.isinf(result)
@@ -89,16 +97,27 @@ class Rounded(Arithmetic):
                 np.add(error, np.abs(moved - result), out=error, where=moved != result)
                 if overflows:
                     least = np.minimum(least, np.abs(moved))
-            if function is not elementary.where:
+            if not x.regular:
                 # A bounded function hides that its argument is not known at all.
                 lost = np.isnan(x.error) | (np.isinf(x.error) & np.isfinite(x.value))
-                error = np.where(lost, np.nan, error) if lost.any() else error
-        if function is elementary.where and operands[0].error is not None:
-            error = np.where(operands[0].error == 0, error, np.nan)
+                error = np.where(lost, np.nan, error)
         if overflows:
             error = np.where(overflowed, least, error)
         undecided = any(x.undecided for x in operands) or (steps and bool(error.any()))
         return Rounded(result, error, undecided)
+
+
+def _chosen(result: Array, condition: Rounded, first: Rounded, second: Rounded) -> Rounded:
+    """The error of the branch that is taken. What the other one does is of no concern."""
+    errors = (
+        np.where(np.isinf(x.value), np.inf, 0) if x.error is None else x.error
+        for x in (first, second)
+    )
+    error = np.where(condition.value == 1, *errors)
+    if condition.error is not None:
+        error = np.where(condition.error == 0, error, np.nan)
+    undecided = any(x.undecided for x in (condition, first, second))
+    return Rounded(result, np.broadcast_to(error, np.shape(result)), undecided)
 
 
 def _own_error(function: Callable[..., Any], operands: Sequence[Rounded], result: Any) -> Array:

@@ -60,6 +60,10 @@ def test_divided_difference(w, distance):
     assert found == pytest.approx(slope, rel=1e-8, abs=0)
 
 
+def test_divided_difference_outside_the_band():
+    assert gamma(canonical((r1 - r2) / gap), 2, 2, np.zeros_like) == 0
+
+
 @pytest.mark.parametrize("distance", GAPS)
 @pytest.mark.parametrize("tau", [1e-2, 1.0, 1e3])
 def test_second_order_cancellation(tau, distance):
