@@ -161,19 +161,24 @@ class _Problem:
 
     @cached_property
     def scale(self) -> Array:
-        """What an error is compared with where the formula is near 0: the size of its terms.
+        return self._size_some_way_off(np.asarray(False))
 
-        That is taken far from the singular point.
-        """
+    def _size_some_way_off(self, precisely: Array) -> Array:
+        """What an error is compared with where the formula itself is near 0."""
         reach, sizes = self.reach(), []
         # Where the bath passes through 0, its size close by is the measure.
         nearby = self.bath(*(w + _NEARBY * reach for w in self.frequencies))
         values = [np.where(abs(y) > abs(x), y, x) for x, y in zip(self.values, nearby, strict=True)]
         for step in (_LAST_STEP, -_LAST_STEP):
             moved = self._moved(step * reach, 0), _scaled(values, step, 1)
-            sizes.append(self.rounded(*moved).error / (16 * EPSILON))
+            estimate = self.rounded(*moved)
+            if (unsure := precisely & ~_within(estimate, _LAST_STEP)).any():
+                errors = list(map(_bath_error, moved[1]))
+                better = _precisely(self.formula, *moved, errors, self.fixed, unsure, most=_FEW)
+                estimate = estimate.replaced(unsure, better)
+            sizes.append(np.abs(estimate.value) - estimate.error)
         size = np.minimum(*sizes)
-        return np.where(np.isfinite(size), size, 0)
+        return np.where(np.isfinite(size) & (size > 0), size, 0)
 
     def within(self, estimate: Estimate, tolerance: float) -> Array:
         if (settled := _within(estimate, tolerance)).all():
@@ -213,7 +218,7 @@ class _Problem:
 
     def extrapolate(self) -> Array:
         """Improve on the plain values, or raise."""
-        best = self.evaluate(self.frequencies, self.values)
+        best = plain = self.evaluate(self.frequencies, self.values)
         # Neighbours tell nothing about a step, and can miss a narrow feature.
         if self.undecided or not self.values:
             best = self._precisely(best, _ACCURATE, None if self.undecided else _FEW)
@@ -231,8 +236,10 @@ class _Problem:
                 )
                 better = (estimate.error < best.error) & ~contradicts
                 best = best.replaced(better & ~settled, estimate)
-        if not self.values:
-            best = self._precisely(best, _ACCURATE, _FEW)
+        # Where neighbours did help, the digits were lost in the bath, which mpmath cannot mend.
+        best = self._precisely(
+            best, _ACCURATE, _FEW, (best.error == plain.error) | (not self.values)
+        )
         if not self.within(best, _ACCEPTABLE).all():
             # Powers of a small rate may have underflowed to 0/0.
             underflowed = self.evaluate(self.frequencies, self.values, _SMALLER)
@@ -240,15 +247,21 @@ class _Problem:
             best = best.replaced(~np.isfinite(best.value) & (best.error > 0), underflowed)
         failed = ~self.within(best, _ACCEPTABLE) & (best.error > 0)
         if failed.any():
-            allowance = np.maximum(_ACCEPTABLE * self.scale, _underflow(self.values))
+            allowance = np.maximum(
+                _ACCEPTABLE * self._size_some_way_off(failed), _underflow(self.values)
+            )
             failed &= ~_within(best, _ACCEPTABLE, allowance)
         if failed.any():
             raise ValueError(self._complaint(failed))
         return best.value
 
-    def _precisely(self, best: Estimate, tolerance: float, most: int | None) -> Estimate:
+    def _precisely(
+        self, best: Estimate, tolerance: float, most: int | None, among: Array | bool = True
+    ) -> Estimate:
         """With mpmath's values for the points that miss the tolerance, or for the worst of them."""
-        doubtful = ~self.within(best, tolerance) & (best.error > 0)
+        doubtful = among & ~self.within(best, tolerance) & (best.error > 0)
+        if not doubtful.any():
+            return best
         errors = [_bath_error(x) + _UNDERFLOW * (x == 0) for x in self.values]
         given = self.frequencies, self.values, errors, self.fixed
         rank = np.nan_to_num(np.abs(best.value) / best.error)

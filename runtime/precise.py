@@ -82,11 +82,11 @@ def evaluate(formula: Callable[..., Any], inputs: tuple[Input, ...]) -> tuple[co
     """The value and its error. At a singular point it is the limit, or NaN if there is none."""
     try:
         value, error = _converged(formula, inputs, [0.0] * len(inputs))
-        if not error <= _SHRINKS * abs(value) and _as_float(error) and any(x.moves for x in inputs):
-            limit, doubt = _limit(formula, inputs)
-            # Without inexact inputs, no digits at all are the mark of 0/0.
-            if mpmath.isinf(error) or (doubt < error and not any(x.error for x in inputs)):
-                value, error = limit, doubt
+        # With exact inputs, having no digits at all is the mark of 0/0.
+        lost = _as_float(error) and not error <= _SHRINKS * abs(value)
+        singular = mpmath.isinf(error) or (lost and not any(x.error for x in inputs))
+        if singular and any(x.moves for x in inputs):
+            value, error = min((value, error), _limit(formula, inputs), key=lambda x: x[1])
     except _UnknownFunctionError:
         return np.nan, np.inf
     if error <= _SHRINKS * abs(value) and cmath.isinf(complex(value)):
