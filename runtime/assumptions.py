@@ -44,6 +44,7 @@ _rational = np.vectorize(_is_simple_fraction, otypes=[bool])
 _TESTS: dict[str, Test] = {
     "real": lambda value: value.imag == 0,
     "imaginary": lambda value: value.real == 0,
+    "not imaginary": lambda value: (value.real != 0) | (value == 0),
     "zero": lambda value: value == 0,
     "infinite": np.isinf,
     "nonzero": _on_reals(lambda x: x != 0),
@@ -70,7 +71,7 @@ def check_assumptions(
     An assumption is a name in sympy's sense, such as "even", or "not" and such a name.
     """
     for name, assumption in assumptions:
-        fact = assumption.removeprefix("not ")
+        fact = assumption if assumption in _TESTS else assumption.removeprefix("not ")
         if fact not in _TESTS:
             raise ValueError(f"the symbol {name!r} is declared {assumption}: upgrade ermea")
         value = np.asarray(values[name])

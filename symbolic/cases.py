@@ -11,7 +11,7 @@ from sympy import Expr
 
 from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.language import nu, w1, w2
-from ermea.symbolic.scalars import MEANS, Point, is_finite, substitute, with_means
+from ermea.symbolic.scalars import CALCULUS, MEANS, Point, is_finite, substitute, with_means
 
 EQUALITIES = (sympy.KroneckerDelta, sympy.Eq, sympy.Ne)
 KINKS = (sympy.Abs, sympy.Min, sympy.Max)
@@ -45,7 +45,8 @@ def boundaries(expression: Expr) -> dict[Expr, dict[Expr, int]]:
     Equalities come first, and inner switches before those that hold them.
     """
     found: dict[Expr, dict[Expr, int]] = {}
-    switches = sympy.ordered(expression.atoms(*SWITCHES))
+    bound = [x for part in expression.atoms(*CALCULUS) for x in getattr(part, "bound_symbols", ())]
+    switches = sympy.ordered(x for x in expression.atoms(*SWITCHES) if not x.has(*bound))
     for switch in sorted(
         switches, key=lambda x: (len(x.atoms(*SWITCHES)), x.func not in EQUALITIES)
     ):

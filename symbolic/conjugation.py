@@ -37,7 +37,7 @@ def conjugate(value: Expr) -> Expr:
         return value.args[0]
     if isinstance(value, sympy.Piecewise):
         return sympy.Piecewise(*((conjugate(branch), test) for branch, test in value.args))
-    if _commutes_with_conjugation(value):
+    if is_off_its_cut(value):
         return value.func(*map(conjugate, value.args))
     usual = sympy.conjugate(value)
     if usual == held_conjugate(value) or not value.has(*_DOUBTFUL):
@@ -57,11 +57,14 @@ def resolve_conjugates(expression: Expr) -> Expr:
     return expression.xreplace({x: conjugate(resolve_conjugates(x.args[0])) for x in held})
 
 
-def _commutes_with_conjugation(value: Expr) -> bool:
+def is_off_its_cut(value: Expr) -> bool:
+    """Whether the outermost operation is known to have no branch cut at its arguments."""
     if value.is_Add or value.is_Mul or isinstance(value, _UNCUT):
         return True
     if value.is_Pow:
         return bool(value.exp.is_integer) or _avoids_negative_axis(value.base)
+    if isinstance(value, sympy.zeta):
+        return len(value.args) == 1
     if isinstance(value, _REAL_ON_THE_AXIS):
         return all(conjugate(x) == x for x in value.args)
     if isinstance(value, _UNCUT_AT_INTEGER_ORDER) and value.args[0].is_integer:

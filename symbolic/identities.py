@@ -207,7 +207,7 @@ def _simplifies_to_zero(residual: Expr) -> bool:
 
 
 def _with_simple_arguments(call: Expr) -> Expr:
-    simple = (x if is_regular(x) else sympy.simplify(x) for x in call.args)
+    simple = (x if x.is_polynomial() else sympy.simplify(x) for x in call.args)
     return call.func(*map(sympy.expand, simple))
 
 

@@ -13,6 +13,7 @@ import sympy
 from sympy import Expr, Rational
 
 from ermea.symbolic.cases import EQUALITIES, KINKS, SWITCHES, deciding, switched
+from ermea.symbolic.conjugation import conjugate, is_off_its_cut
 from ermea.symbolic.numerics import NoValueError, SingularError
 from ermea.symbolic.samples import Sample, sample_points
 from ermea.symbolic.scalars import (
@@ -33,6 +34,7 @@ _HIGHEST_ORDER = 6
 _SAMPLES = 8
 # Two distances from the point as powers of 1/10, and the digits that cancellation there needs.
 _APPROACHES = ((10, 20, 150), (60, 80, 550))
+_CONTINUOUS = (sympy.Abs, sympy.re, sympy.im, sympy.conjugate, sympy.Piecewise)
 _QUOTIENTS = {
     sympy.cot: lambda x: sympy.cos(x) / sympy.sin(x),
     sympy.csc: lambda x: 1 / sympy.sin(x),
@@ -48,6 +50,9 @@ def restrict(expression: Expr, point: Point) -> Expr:
     A delta or an `Eq` names a case, so it keeps the value that it has at the point.
     """
     point = {x: value for x, value in with_means(point).items() if expression.has(x)}
+    calls = [x for x in point if not x.is_Symbol]
+    if any(x.has(*calls) for x in expression.atoms(sympy.Derivative)):
+        return sympy.nan  # The value of a function says nothing about its slope.
     if not point or is_regular(expression):
         return substitute(expression, point)
     return _remembered(expression, tuple(point.items()))
@@ -134,12 +139,21 @@ def _at_zero(part: Expr) -> Expr:
 def _rebuilt(part: Expr, arguments: list[Expr]) -> Expr:
     if sympy.nan in arguments or (part.is_Pow and arguments == [0, 0]):
         return sympy.nan
+    if _may_cross_a_cut(part):
+        return sympy.nan
     if is_unknown_call(part):
         arguments = [sympy.expand(x) for x in arguments]
     value = part.func(*arguments)
     if part.is_Add and sympy.expand(value) == 0:
         return sympy.S.Zero
     return value if is_finite(value) else sympy.nan
+
+
+def _may_cross_a_cut(part: Expr) -> bool:
+    if not isinstance(part, sympy.Pow | sympy.Function) or isinstance(part, _CONTINUOUS):
+        return False
+    is_complex = any(x.has(_STEP) and conjugate(x) != x for x in part.args)
+    return is_complex and not is_off_its_cut(part)
 
 
 def _by_parts(part: Expr) -> Expr:
@@ -184,15 +198,24 @@ def _by_sympy(part: Expr) -> Expr:
 
 
 def _sympys_limit(part: Expr) -> Expr:
-    for x in sympy.preorder_traversal(part):
-        if (is_unknown_call(x) or isinstance(x, SWITCHES)) and x.has(_STEP):
-            return sympy.nan  # It would guess.
+    if any(x.has(_STEP) and _invites_a_guess(x) for x in sympy.preorder_traversal(part)):
+        return sympy.nan
     return sympy.limit(part.replace(lambda x: x.is_Add, sympy.expand_mul), _STEP, 0, "+")
+
+
+def _invites_a_guess(part: Expr) -> bool:
+    """sympy would pick one branch, which samples might never leave."""
+    if part.is_Pow and part.exp.free_symbols and not part.exp.has(_STEP):
+        return True
+    return is_unknown_call(part) or isinstance(part, SWITCHES) or _may_cross_a_cut(part)
 
 
 def _agrees(expression: Expr, value: Expr, point: Point) -> bool | None:
     """Whether samples bear out the value, and None if they say nothing."""
-    everything = _in_a_smooth_bath(exact(sympy.Tuple(expression, value, *point.values())))
+    everything = exact(sympy.Tuple(expression, value, *point.values()))
+    constants = [x for x in expression.atoms(sympy.Integral, sympy.Sum) if not x.has(*point)]
+    everything = everything.xreplace({exact(x): sympy.Dummy(positive=True) for x in constants})
+    everything = _in_a_smooth_bath(everything)
     expression, value, *targets = everything
     point = dict(zip(point, targets, strict=True))
     rough = sample_points(everything, _SAMPLES)

@@ -10,10 +10,11 @@ import sympy
 from ermea.symbolic.conjugation import resolve_conjugates
 from ermea.symbolic.language import FREQUENCIES, L, as_expression, filtered, nu, sigma, w, w1, w2
 from ermea.symbolic.limits import restrict
-from ermea.symbolic.scalars import as_real, exact, is_finite, is_plain
+from ermea.symbolic.scalars import as_real, exact, is_finite, is_plain, substitute
 
 DIAGONAL = {nu: sympy.S.Zero, w2: w1}
 SECULAR = sympy.KroneckerDelta(w1, w2)
+_GAP = sympy.Dummy(real=True)
 _L_DAGGER = sympy.adjoint(L)
 _OPERATORS = (L, _L_DAGGER, sigma)
 
@@ -92,10 +93,9 @@ def tidy(coefficient: Any) -> Any:
             delta = sympy.KroneckerDelta(*condition.args)
             coefficient = coefficient.xreplace({piecewise: value * delta})
     for delta in coefficient.atoms(sympy.KroneckerDelta) - {SECULAR}:
-        if not delta.has(w1) or not delta.has(w2):
-            continue
-        ratio = sympy.cancel((delta.args[0] - delta.args[1]) / (w1 - w2))
-        if ratio.is_nonzero and not ratio.has(w1, w2, nu):
+        difference = substitute(delta.args[0] - delta.args[1], {w1: w2 + _GAP})
+        ratio = sympy.expand_mul(difference / _GAP)
+        if ratio.is_nonzero and not ratio.has(w1, w2, nu, _GAP):
             coefficient = coefficient.xreplace({delta: SECULAR})
     return coefficient
 

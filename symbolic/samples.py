@@ -20,7 +20,7 @@ Facts = frozenset[tuple[str, bool]]
 _DIGITS = 40
 _SCALES = (1, Rational(1, 10), 1, 10, 1, Rational(1, 100), 10, 100)
 _LARGEST = 1000
-"""Samples stay below this, since special functions of large numbers are slow."""
+"""Samples stay below this, since special functions and exact powers would be slow."""
 
 _FACTS_OF_CALLS = (
     *("extended_real", "imaginary", "rational", "integer", "even", "prime"),
@@ -119,6 +119,8 @@ class Sample(Evaluator):
             return self._values[part]
         if is_unknown_call(part):
             return self._value_of(part)
+        if part.is_Pow and abs(self.ball(part.exp).middle) > _LARGEST:
+            raise NoValueError
         if isinstance(part, sympy.Piecewise):
             return self._exactly(next(x for x, test in part.args if self._holds(test)))
         return part.func(*map(self._exactly, part.args)) if part.args else part

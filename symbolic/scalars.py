@@ -32,11 +32,10 @@ _BOUNDS = {
 }
 _FURTHER = (
     *("prime", "composite", "even", "odd", "irrational", "imaginary", "infinite"),
-    *("not extended_real", "not rational", "not integer", "not zero", "not imaginary"),
+    *("not extended_real", "not real", "not rational", "not integer", "not zero"),
+    *("not positive", "not negative", "not nonnegative", "not nonpositive"),
     *("not even", "not odd", "not prime", "not composite"),
-    *("not extended_positive", "not extended_negative", "not positive", "not negative"),
-    *("not extended_nonnegative", "not extended_nonpositive"),
-    *("not nonnegative", "not nonpositive", "not nonzero", "not noninteger"),
+    *("not imaginary", "not nonzero", "not noninteger"),
 )
 
 
@@ -50,7 +49,7 @@ def _fraction(number: Expr) -> Expr:
     decimal = Fraction(repr(float(number)) if is_double else str(number))
     rounding = Fraction(1, 10**15) if is_double else Fraction(8, 2**number._prec)
     binary = Fraction(float(number)) if is_double else decimal
-    simple = binary.limit_denominator(10_000)
+    simple = (decimal if decimal.denominator == 1 else binary).limit_denominator(10_000)
     return sympy.Rational(simple if abs(simple - binary) <= rounding * abs(binary) else decimal)
 
 
@@ -94,8 +93,9 @@ def _properties(symbol: Symbol) -> list[str]:
     known = {_BOUNDS[name]: True for name in found}
     if declared.get("finite"):
         known["finite"] = True
-    if {"nonnegative", "nonpositive"} & set(found) and "integer" not in found:
-        known |= {"zero": False} if declared.get("zero") is False else {}
+    if declared.get("zero") is False and {"nonnegative", "nonpositive"} & set(found):
+        # No integer comes close to 0, so for one that is no limit.
+        known |= {} if "integer" in found else {"zero": False}
     for name in _FURTHER:
         fact, holds = name.removeprefix("not "), not name.startswith("not ")
         if declared.get(fact) is holds and Symbol("x", **known).assumptions0.get(fact) is not holds:

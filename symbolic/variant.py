@@ -17,6 +17,7 @@ from ermea.symbolic.normal_form import NormalForm, as_coefficient, reduce_expres
 from ermea.symbolic.operator_form import operator_form
 from ermea.symbolic.proofs import prove_equal
 from ermea.symbolic.report import Report
+from ermea.symbolic.scalars import differentiated
 from ermea.symbolic.time_limit import SECONDS, in_time
 from ermea.symbolic.verdict import Verdict, attempt
 
@@ -126,7 +127,7 @@ class Variant:
 
     def without_lamb_shift(self) -> Variant:
         """The same equation with S(ω) = 0."""
-        form = self._form.map(lambda x: x.replace(shift, lambda _: sympy.S.Zero))
+        form = self._form.map(lambda x: differentiated(x.replace(shift, lambda _: sympy.S.Zero)))
         return Variant(f"{self._name} without Lamb shift", form)
 
     def canonical_form(self) -> CanonicalForm:

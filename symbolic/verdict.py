@@ -12,7 +12,8 @@ from sympy import Expr
 from ermea.symbolic.display import latex, latex_text
 from ermea.symbolic.time_limit import within
 
-_SECONDS_TO_TIDY = 0.5
+_SECONDS_TO_TIDY = 1.0
+_MOST_TERMS_SHOWN = 200
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ def attempt(prove: Callable[[], Verdict], seconds: float) -> Verdict:
 def tidied(tidy: Callable[[], Expr], otherwise: Expr) -> Expr:
     """A residual to show. The verdict stands even if this takes too long."""
     try:
-        return within(_SECONDS_TO_TIDY, tidy)
+        residual = within(_SECONDS_TO_TIDY, tidy)
     except Exception:
         return otherwise
+    return residual if len(residual.args) <= _MOST_TERMS_SHOWN else otherwise

@@ -7,8 +7,9 @@ import pytest
 import sympy
 from sympy import I, Matrix, Rational, exp, eye, kronecker_product, sqrt
 
-from ermea.symbolic import Dagger, c, n, w
+from ermea.symbolic import Dagger, c, n, rate, w
 from ermea.symbolic.closed_form import SmallModel, SymbolicLead, evaluate
+from ermea.symbolic.equations import davies
 from ermea.symbolic.matrices import (
     canonical_form,
     canonical_generator,
@@ -191,3 +192,33 @@ def test_limits_of_small_models():
         evaluate(SmallModel(n(0), leads, "crb").steady_state[0, 0], {})
     with pytest.raises(ValueError, match="equation must be"):
         SmallModel(n(0), leads, "cbr")
+
+
+def test_a_current_in_blockade_keeps_its_digits():
+    beta = sympy.Symbol("beta", positive=True)
+    leads = [
+        SymbolicLead(name, [c(0)], width=1, occupation=1 / (exp(beta * (w - mu)) + 1))
+        for name, mu in (("L", 1), ("R", 0))
+    ]
+    model = SmallModel(e * n(0), leads, "davies")
+    assert evaluate(model.steady_state[0, 0], {e: -2, beta: 100}) == pytest.approx(
+        np.exp(-200) / 2, rel=1e-12, abs=0
+    )
+    assert evaluate(1 - model.steady_state[1, 1], {e: -2, beta: 100}) == pytest.approx(
+        np.exp(-200) / 2, rel=1e-12, abs=0
+    )
+    assert evaluate(leads[0].occupation, {w: 0.5, beta: sympy.oo}) == 1
+    with pytest.raises(ValueError, match="no finite value"):
+        evaluate(1 / e, {e: 0})
+
+
+def test_a_lead_has_no_frequency_of_its_own():
+    lead = SymbolicLead("L", [c(0)], occupation=1 / (exp(sympy.Symbol("w")) + 1))
+    with pytest.raises(ValueError, match="of its own named w"):
+        SmallModel(e * n(0), [lead], "davies").current("L")
+
+
+def test_equally_spaced_floats_have_one_bohr_frequency():
+    ladder = Matrix([[0, 1, 0], [0, 0, 1], [0, 0, 0]])
+    # From the coherence (1, 2) to the coherence (0, 1).
+    assert davies.matrix([0.1, 0.2, 0.3], ladder)[3, 7] == rate(0.1)
