@@ -254,14 +254,11 @@ def _converges(expression: Expr, value: Expr, point: Point, samples: list[Sample
 
     lines = {tuple(x**k for k in range(len(point))) for x in (Rational(3, 7), Rational(-5, 3))}
     pairs = list(zip(samples, _APPROACHES, strict=True))
-    try:
-        return all(
-            any(falls(sample, [side * x for x in line], powers) for sample, (*powers, _) in pairs)
-            for line in lines
-            for side in (1, -1)
-        )
-    except NoValueError:
-        return False
+    return all(
+        any(falls(sample, [side * x for x in line], powers) for sample, (*powers, _) in pairs)
+        for line in lines
+        for side in (1, -1)
+    )
 
 
 def _in_a_smooth_bath(expression: Expr) -> Expr:

@@ -333,7 +333,7 @@ def lowest_eigenvalue(case, point, frequencies, energies, mean=None):
 
     size = range(len(frequencies))
     gamma = mp.matrix([[entry(i, j) for j in size] for i in size])
-    return min(mp.eigh(gamma, eigvals_only=True)) / (max(map(abs, gamma)) or 1)
+    return min(mp.eigh(gamma, eigvals_only=True)) / max(1e-60, *map(abs, gamma))
 
 
 def point_of(counterexample):
@@ -358,7 +358,7 @@ def point_of(counterexample):
 
 def own(name, point, variant):
     """The value of the prover's own symbol, which steps aside for a parameter of its name."""
-    return point[name + "′" * (name in map(str, variant.parameters))]
+    return point.get(name + "′" * (name in map(str, variant.parameters)), mp.one)
 
 
 def judge_identity(claim, verdict, case, other, rng):

@@ -70,6 +70,7 @@ def test_mpmath_contradicts_no_verdict_among_many():
         ((1 + d) ** (1 / d), sympy.E),
         (sin(m1 - m2) / (m1 - m2), 1),
         ((1 + delta) * sin(d) / d, 2),
+        (exp(sympy.gamma(w1**2) - sympy.gamma(w2**2)), 1),
         ((r1 - r2) / d, r1.diff(w1)),
         (KroneckerDelta(w1, 0) * m2, KroneckerDelta(w1, 0) * m1),
     ],
