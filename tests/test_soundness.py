@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import mpmath
 import pytest
 import sympy
-from random_coefficients import survey
 from sympy import Abs, Heaviside, I, KroneckerDelta, Piecewise, Rational, cos, exp, sign, sin, sqrt
+from verdict_judge import survey
 
 from ermea.symbolic import (
     Dagger,
