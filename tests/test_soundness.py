@@ -237,6 +237,19 @@ def test_the_time_limit_holds_in_threads_and_when_nested():
         assert all(future.result() for future in [pool.submit(nested) for _ in range(3)])
 
 
+def test_a_limit_breaks_off_work_that_keeps_setting_limits():
+    def busy():
+        while True:
+            within(60, int)
+
+    def broken_off(_):
+        with pytest.raises(TimeoutError):
+            within(0.01, busy)
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(broken_off, range(9)))
+
+
 def test_work_that_would_not_end_is_broken_off(monkeypatch):
     for module in (reports, variants, time_limit):
         monkeypatch.setattr(module, "SECONDS", 0.2)
