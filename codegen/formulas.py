@@ -18,6 +18,7 @@ from ermea.codegen.scalars import (
     W,
     frequencies,
     is_constant,
+    is_singular,
     may_cancel,
 )
 from ermea.codegen.scope import Function, Scope, describe, formula
@@ -58,7 +59,7 @@ class Formulas:
     def _checked(self, scope: Scope, value: Scalar) -> str | None:
         if isinstance(value, sympy.Integral):
             return self._integral(scope, value)
-        if self._plain(value):
+        if self._plain(value) and not is_singular(value):
             return None
         return self._limit(scope, value) if needs_limit(value) else self._accurate(scope, value)
 

@@ -14,6 +14,9 @@ from ermea.codegen.scalars import RESOLUTION, Scalar, is_constant
 
 _LARGEST_EXACT = 1000
 
+# Python parses a sum by recursion, so a longer one is put in brackets.
+_LONGEST_SUM = 100
+
 _FOLDS = {
     sympy.Min: "elementary.Min",
     sympy.Max: "elementary.Max",
@@ -47,6 +50,10 @@ class Printer:
         """The text of a value, even if it has a name."""
         if value.is_Atom:
             return _number(value)
+        if value.is_Add and len(value.args) > _LONGEST_SUM:
+            terms, step = value.as_ordered_terms(), _LONGEST_SUM
+            parts = (terms[k : k + step] for k in range(0, len(terms), step))
+            return " + ".join(f"({self.combination((x,) for x in part)})" for part in parts)
         if value.is_Add:
             return self.combination((term,) for term in value.as_ordered_terms())
         if value.is_Mul or (value.is_Pow and value.exp.is_Rational and value.exp < 0):

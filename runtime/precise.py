@@ -45,6 +45,7 @@ _OPERATIONS: dict[object, Callable[..., Number]] = {
     np.minimum: elementary.Min.exact,
     np.maximum: elementary.Max.exact,
 }
+_EXACT_ON_INTEGERS = (np.add, np.subtract, np.multiply, np.negative, np.absolute)
 _FUNCTIONS: dict[object, Callable[..., Number]] = {np.power: mpmath.power} | {
     getattr(np, name): getattr(mpmath, name)
     for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -168,7 +169,10 @@ class Precise(Arithmetic):
         values = [x.value for x in operands]
         steps = isinstance(function, Function) and function.is_step(values)
         value = _call(function, values)
-        error = mpmath.mpf(0) if steps else mpmath.ldexp(abs(value), 3 - _bits(function))
+        # Whole numbers stay exact, since some functions take no others.
+        whole = function in _EXACT_ON_INTEGERS and all(map(mpmath.isint, values))
+        exact = steps or (whole and mpmath.mag(value) < mpmath.mp.prec)
+        error = mpmath.mpf(0) if exact else mpmath.ldexp(abs(value), 3 - _bits(function))
         for k, x in enumerate(operands):
             for side in (1, -1) if x.error and steps else (1,) if x.error else ():
                 moved = _call(function, [*values[:k], x.value + side * x.error, *values[k + 1 :]])

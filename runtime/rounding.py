@@ -102,7 +102,8 @@ class Rounded(Arithmetic):
                 lost = np.isnan(x.error) | (np.isinf(x.error) & np.isfinite(x.value))
                 error = np.where(lost, np.nan, error)
         if overflows:
-            error = np.where(overflowed, least, error)
+            # The phase of a complex value is lost.
+            error = np.where(overflowed, np.nan if np.iscomplexobj(result) else least, error)
         undecided = any(x.undecided for x in operands) or (steps and bool(error.any()))
         return Rounded(result, error, undecided)
 
@@ -125,10 +126,14 @@ def _own_error(function: Callable[..., Any], operands: Sequence[Rounded], result
     if function in _EXACT:
         return np.zeros(np.shape(result))
     if function in (np.add, np.subtract) and not np.iscomplexobj(result):
-        # Knuth's two-sum, so that 1 − 1 and 0 + 1 stay exact for a step that follows.
+        # Knuth's two-sum tells where it is exact, as 1 − 1 has to be for a step that follows.
         first, second = values[0], values[1] if function is np.add else -values[1]
         share = result - first
-        return np.asarray(np.abs((first - (result - share)) + (second - share)), float)
+        inexact = (first - (result - share)) + (second - share) != 0
+        inexact = reduce(
+            np.logical_or, (x.error != 0 for x in operands if x.error is not None), inexact
+        )
+        return np.asarray(EPSILON * np.abs(result) * inexact)
     size = np.abs(result)
     error = np.asarray(EPSILON * getattr(function, "ulps", 1.0) * size)
     if function not in _NEVER_UNDERFLOW and (tiny := size < _SMALLEST).any():

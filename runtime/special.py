@@ -91,14 +91,27 @@ expint = _on(
 # The gamma and zeta functions
 
 
+def _psi(n: int, z: Number) -> Number:
+    """By reflection, since mpmath would walk all the way from a negative z."""
+    if z.real > -_HIGHEST_ORDER:
+        return mpmath.psi(n, z)
+    part = z - mpmath.floor(z.real)
+    periodic = mpmath.psi(n, part) - (-1) ** n * mpmath.psi(n, 1 - part)
+    return (-1) ** n * mpmath.psi(n, 1 - z) + periodic
+
+
+def _zeta(s: Number, a: Number, derivative: int = 0) -> Number:
+    return mpmath.zeta(s, a, derivative) if a.real > -_LONGEST_SUM else mpmath.nan
+
+
 def _polygamma(n: Number, z: Number) -> Number:
     """At an order that is no natural number, sympy takes Espinosa and Moll's function."""
     if _is_natural(n):
-        return mpmath.nan if _is_natural(-z) else mpmath.psi(int(n.real), z)
+        return mpmath.nan if _is_natural(-z) else _psi(int(n.real), z)
     if n == -1:
         return mpmath.loggamma(z) - mpmath.log(2 * mpmath.pi) / 2
     weight = mpmath.euler + mpmath.digamma(-n)
-    return (mpmath.zeta(n + 1, z, 1) + weight * mpmath.zeta(n + 1, z)) * mpmath.rgamma(-n)
+    return (_zeta(n + 1, z, 1) + weight * _zeta(n + 1, z)) * mpmath.rgamma(-n)
 
 
 def _fast_polygamma(n: Array, z: Array) -> Array:
@@ -124,7 +137,7 @@ def _harmonic(n: Number, order: Number = 1) -> Number:
             return mpmath.harmonic(n)
         if order.real < -_HIGHEST_ORDER:  # the two terms cancel beyond any precision
             return mpmath.nan
-        return mpmath.zeta(order) - mpmath.zeta(order, n + 1)
+        return mpmath.zeta(order) - _zeta(order, n + 1)
 
 
 def _binomial(n: Number, k: Number) -> Number:
@@ -138,7 +151,7 @@ def _betainc(a: Number, b: Number, lower: Number, upper: Number) -> Number:
 def _bernoulli(n: Number, x: Number = 1) -> Number:
     if _is_natural(n):
         return mpmath.bernpoly(int(n.real), x)
-    return -n * mpmath.zeta(1 - n, x)
+    return -n * _zeta(1 - n, x)
 
 
 def _lowergamma(s: Number, z: Number) -> Number:
@@ -175,7 +188,7 @@ factorial2 = Function(_factorial2)
 harmonic = Function(_harmonic)
 bernoulli = Function(_bernoulli)
 zeta = _on(
-    mpmath.zeta,
+    _zeta,
     lambda s, a: np.where(a == 1, sp.zeta(s), sp.zeta(s, a)),
     lambda s, a: (a == 1) | ((s > 1) & (a > 0)),
 )

@@ -4,7 +4,9 @@ An expression is built twice from the same draws: for sympy, and as a plain func
 numbers. The second shares nothing with the compiler, nor with sympy's rewriting.
 """
 
+import itertools
 import random
+import warnings
 from collections import Counter
 from typing import NamedTuple
 
@@ -21,7 +23,7 @@ from ermea.runtime.assembly.links import Baths, Link, apply_filters
 from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
 from ermea.runtime.assembly.space import Block
 from ermea.runtime.baths.bath import Bath
-from ermea.symbolic import c, n, nu, rate, shift, w1, w2
+from ermea.symbolic import Variant, c, n, nu, rate, shift, w1, w2
 
 
 class Drawn(NamedTuple):
@@ -41,7 +43,7 @@ def step(x):
 
 
 def small(x):
-    if abs(x) > 1e4:
+    if not abs(x) <= 1e4:
         raise OverflowError("too slow for mpmath")
     return x
 
@@ -74,7 +76,9 @@ REAL_FUNCTIONS = [
     (lambda x: sympy.besselj(1, x), lambda x: mp.besselj(1, small(x))),
 ]
 OTHER_FUNCTIONS = [
-    *same("sqrt", "log", "asin", "acos", "acosh", "atanh", "acot"),
+    *same("sqrt", "log", "asin", "acos", "acosh", "atanh"),
+    # sympy takes a sign out of it, which is wrong at 0.
+    (sympy.acot, lambda x: mp.atan(1 / x)),
     *capped(same("tan", "coth", "gamma", "airyai")),
     # Off its cut, across which sympy conjugates it wrongly.
     (lambda x: sympy.loggamma(x + sympy.I / 4), lambda x: mp.loggamma(small(x) + 0.25j)),
@@ -241,10 +245,7 @@ def check_variant(seed):
     baths = [Bath(*lead, entering=False) for lead in LEADS]
 
     def left(bath, first, second, difference):
-        at = {w1: first, w2: second, nu: difference, a: -0.75}
-        for function, method in ((rate, bath.rate), (shift, bath.shift)):
-            at[function] = lambda w, method=method: mp.mpf(float(method(float(w))))
-        return truth(scalar, at)
+        return truth(scalar, {w1: first, w2: second, nu: difference, a: -0.75, **_in_mpmath(bath)})
 
     for gate in (0.0, GATES):
         L = np.ones((3, 1, 2)) * AMPLITUDES[:, None]
@@ -303,3 +304,42 @@ def _emitted_sums(kernel, link):
     }
     points = np.size(link.gate)
     return {name: np.broadcast_to(x.reshape(2, 2, -1), (2, 2, points)) for name, x in sums.items()}
+
+
+def check_sweep(seed):
+    """1 + expression² as the rate of a secular variant: one level between two leads, in a batch."""
+    scalar, counts = drawn(seed, [w1], bath=True, is_real=True), Counter(sweeps=1)
+    variant = Variant.canonical("random", sympy.KroneckerDelta(w1, w2) * (1 + scalar.expression**2))
+    level, bias = sympy.symbols("level bias", real=True)
+    leads = [
+        ermea.Lead(name, [1e-3 * c(0)], band, mu + bias, beta)
+        for name, (band, mu, beta) in zip("LR", LEADS, strict=True)
+    ]
+    grid = {"level": np.array([-0.8125, 0.34375]), "bias": np.array([-0.5, 0.25])}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ermea.ErmeaWarning)
+            model = ermea.Model(level * n(0), leads)
+            swept = ermea.sweep(model, variant, params=grid, progress=False)
+    except ValueError:
+        return counts + Counter({"refused variants": 1})
+    for energy, voltage in itertools.product(*grid.values()):
+        roots = []
+        for (band, mu, beta), entering in itertools.product(LEADS, (True, False)):
+            bath = Bath(band, mu + voltage, beta, entering)
+            roots.append(truth(scalar, {w1: -energy if entering else energy, **_in_mpmath(bath)}))
+        expected, allowance = None, 0
+        if all(roots):
+            in_l, out_l, in_r, out_r = rates = [1e-6 * (1 + x.real**2) for x, _ in roots]
+            expected = (in_l * out_r - out_l * in_r) / sum(rates), 0
+            allowance = (1e-9 + sum(blur / (1 + abs(x)) for x, blur in roots)) * max(rates)
+        found = swept["current"].sel(level=energy, bias=voltage, lead="L").item()
+        judge(counts, found, expected, allowance, scalar.expression, energy, voltage)
+    return counts
+
+
+def _in_mpmath(bath):
+    return {
+        function: lambda w, method=method: mp.mpf(float(method(float(w))))
+        for function, method in ((rate, bath.rate), (shift, bath.shift))
+    }

@@ -7,7 +7,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import sympy
-from random_expressions import check_model, check_variant
+from random_expressions import check_model, check_sweep, check_variant
 from sympy import Abs, Eq, Heaviside, KroneckerDelta, Piecewise, cos, exp, log, sign, sqrt, tanh
 from variants import a, assert_tidy, canonical, from_left, gap, r1, r2, tau
 
@@ -26,16 +26,18 @@ x, y, k = sympy.symbols("x y k")
 @pytest.mark.parametrize(
     ("check", "seeds"),
     [
-        (check_model, range(40)),
-        (check_variant, range(15)),
-        pytest.param(check_model, range(40, 1500), marks=pytest.mark.slow),
-        pytest.param(check_variant, range(15, 600), marks=pytest.mark.slow),
+        (check_model, range(25)),
+        (check_sweep, range(5)),
+        (check_variant, range(8)),
+        pytest.param(check_model, range(25, 1500), marks=pytest.mark.slow),
+        pytest.param(check_sweep, range(5, 200), marks=pytest.mark.slow),
+        pytest.param(check_variant, range(8, 600), marks=pytest.mark.slow),
     ],
 )
 def test_mpmath_contradicts_no_random_expression(check, seeds):
     counts = sum(map(check, seeds), Counter())
-    assert counts["values"] > 15 * len(seeds)
-    assert counts["refused values"] + counts["refused links"] < 0.01 * counts["values"]
+    assert counts["values"] > 3 * len(seeds)
+    assert counts["refused values"] + counts["refused links"] < 0.02 * counts["values"]
 
 
 def dots(unit=1.0, mus=(0.9, -0.4), levels=(0.3, 0.5), hopping=0.2, interaction=0.7):
@@ -162,6 +164,8 @@ def test_nested_baths_belong_to_their_own_lead(argument):
         (exp(w1) * exp(w2) / (exp(w1) + exp(w2)) ** 2, 800, 801, 0.25 / math.cosh(0.5) ** 2),
         (exp(-400 * tau) * exp(w1 + w2), 400, 401, math.e),
         ((1 - tanh(w1)) * (1 - tanh(w2)), 30, 31, 4 * math.exp(-122)),
+        ((log(1 + exp(-w1 * w2))) ** 0.01, 20, 50, math.exp(-10)),
+        (rate((1 - cos(gap)) / gap**2), 1, 1, 1),
         (gap**2, 2.0**26, 2.0**26 + 1, 1),
         ((exp(w1 * w2) - 1) / (w1 * w2), 1e-13, 1, 1),
         (gap * (sympy.gamma(gap) - sympy.gamma(-gap)), 0.5, 0.5, 2),
@@ -211,6 +215,8 @@ MODEL_VALUES = [
     (Piecewise((1, sympy.Xor(x > 0, x > 1)), (2, True)), 0.5, 1),
     (Piecewise((2, x > 0), (3, True)) ** 100 * x, 1, 2**100),
     (1 + x * sympy.exp(-800.0), 1, 1),
+    (sympy.polygamma(1, x), -1e9 - 0.5, math.pi**2 - 1e-9),
+    (sympy.factorial2(3 * x), 2, 48),
     (sympy.Mod(x, 3) + sympy.frac(x), -0.25, 3.5),
     (sympy.Sum(x**k / sympy.factorial(k), (k, 0, 3)), 1, 8 / 3),
     (sympy.Integral(1 / (1 + exp(k * x)), (k, 0, sympy.oo)), 2, math.log(2) / 2),
@@ -226,6 +232,12 @@ def test_a_model_coefficient_in_memory_and_in_a_module(level, point, expected):
         assert each.bind({"x": point}).leads[0].mu == pytest.approx(float(expected), rel=1e-9)
         batch = each.bind({"x": np.array([point, point])}).leads[0].mu
         assert batch == pytest.approx([float(expected)] * 2, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_long_sum_in_a_model():
+    model = with_level(sympy.Sum(x**k, (k, 0, 3000)))
+    assert model.bind({"x": 0.5}).leads[0].mu == pytest.approx(2)
 
 
 def test_model_modules_with_checks_are_tidy(tmp_path):

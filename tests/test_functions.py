@@ -101,11 +101,11 @@ def points_for(name, count, most):
     return random.Random(name).sample(points, min(most, len(points)))
 
 
-@pytest.mark.parametrize("most", [12, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("most", [8, pytest.param(150, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("name", "count"), NAMES)
 def test_function_has_the_value_of_sympy(name, count, most):
     wrong, compared = contradictions(
-        name, count, points_for(name, count, most if count > 1 else 30)
+        name, count, points_for(name, count, most if count > 1 else 2 * most)
     )
     assert not wrong
     assert compared
