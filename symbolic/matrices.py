@@ -175,9 +175,8 @@ def _simplify(value: Any) -> Any:
 
 def _size(value: Any) -> float:
     """The largest number that multiplies a term."""
-    terms = sympy.Add.make_args(value)
-    numbers = (term.as_independent(*value.free_symbols, as_Add=False)[0] for term in terms)
-    return max(abs(complex(number)) for number in numbers if number.is_number)
+    terms = map(sympy.Mul.make_args, sympy.Add.make_args(value))
+    return max(abs(math.prod(complex(x) for x in factors if x.is_number)) for factors in terms)
 
 
 def _noise(matrix: Any) -> float:

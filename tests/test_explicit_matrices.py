@@ -222,3 +222,8 @@ def test_equally_spaced_floats_have_one_bohr_frequency():
     ladder = Matrix([[0, 1, 0], [0, 0, 1], [0, 0, 0]])
     # From the coherence (1, 2) to the coherence (0, 1).
     assert davies.matrix([0.1, 0.2, 0.3], ladder)[3, 7] == rate(0.1)
+
+
+def test_jump_operators_with_rates_at_numbers():
+    _, gamma = canonical_form(davies.matrix([0, 1], Matrix([[0, 1], [0, 0]])))
+    assert jump_operators(gamma) == [(rate(1), Matrix([[0, 1], [0, 0]]))]
