@@ -61,10 +61,13 @@ def bath(function, term):
     )
 
 
+class RoundingError(ValueError):
+    """The judge does not decide on a sign that may be rounding."""
+
+
 def sign(x):
-    """The judge refuses to decide on what may be rounding."""
     if x and abs(x) < 1e-100:
-        raise ArithmeticError
+        raise RoundingError
     return mp.sign(x)
 
 

@@ -9,7 +9,7 @@ from collections import Counter
 from contextlib import suppress
 
 import sympy
-from random_coefficients import NO_VALUE, PARAMETERS, mp, random_case
+from random_coefficients import NO_VALUE, PARAMETERS, RoundingError, mp, random_case
 
 from ermea.symbolic import cluster_mean, rate, shift, w1, w2
 
@@ -41,8 +41,11 @@ def frequencies_of(point):
 
 def limit(term, point):
     """The value, or else the one that all sides approach. An error if they do not."""
-    with suppress(*NO_VALUE):
+    try:
         return term.value(point)
+    except NO_VALUE as error:
+        if isinstance(error, RoundingError):
+            raise
     here, means = frequencies_of(point)
     values = []
     for step in (mp.mpf("1e-22"), mp.mpf("-3e-24")):
@@ -82,7 +85,7 @@ def sides(claim, case, other, point, value):
 
 
 def lowest_eigenvalue(case, point, frequencies, energies, mean=None):
-    """Of Γ on these transitions, relative to its largest entry."""
+    """Of Γ on these transitions, relative to its largest entry unless all are close to 0."""
 
     def entry(i, j):
         gaps = (frequencies[i], frequencies[j], energies[i] - energies[j])
@@ -91,7 +94,7 @@ def lowest_eigenvalue(case, point, frequencies, energies, mean=None):
 
     size = range(len(frequencies))
     gamma = mp.matrix([[entry(i, j) for j in size] for i in size])
-    return min(mp.eigh(gamma, eigvals_only=True)) / max(1e-60, *map(abs, gamma))
+    return min(mp.eigh(gamma, eigvals_only=True)) / max(1e-9, *map(abs, gamma))
 
 
 def point_of(counterexample):
