@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import sympy
 
-from ermea.codegen.accuracy import INPUTS, is_tame
+from ermea.codegen.accuracy import DECISIONS, INPUTS, is_tame
 from ermea.codegen.formulas import Formulas
 from ermea.codegen.functions import prepare
 from ermea.codegen.layout import INDENT, Namespace
@@ -72,6 +72,13 @@ def _is_plain(value: Scalar) -> bool:
     """A coefficient stands alone, so no larger term excuses the digits that a sum of it loses."""
     if value.is_Atom or isinstance(value, INPUTS) or _is_polynomial(value):
         return True
+    # A step or a power with any exponent can tell a product that underflows from 0.
+    sensitive = [
+        *value.atoms(*DECISIONS),
+        *(x.base for x in value.atoms(sympy.Pow) if not x.exp.is_Number),
+    ]
+    if any(len(x.free_symbols) > 1 for part in sensitive for x in part.atoms(sympy.Mul)):
+        return False
     sums = value.atoms(sympy.Add)
     divides = any(x.exp.is_negative and x.free_symbols for x in value.atoms(sympy.Pow))
     may_be_undefined = divides and (sums or value.has(sympy.Function, sympy.I))

@@ -63,6 +63,10 @@ class Rounded(Arithmetic):
         sure = np.isfinite(self.value) & (error >= 0)
         return Estimate(np.asarray(self.value), np.where(sure, error, np.inf))
 
+    def has_no_digits(self) -> Array:
+        """Where cancellation has left nothing. An underflow keeps at least its sign."""
+        return np.asarray(self.error > np.abs(self.value) / 2 + 1e8 * _SMALLEST)
+
     def moved(self, direction: int) -> Any:
         """The value at one end of its error. A complex one moves to the axes, where cuts lie."""
         value, error = self.value, self.error
@@ -104,6 +108,12 @@ class Rounded(Arithmetic):
         if overflows:
             # The phase of a complex value is lost.
             error = np.where(overflowed, np.nan if np.iscomplexobj(result) else least, error)
+        # Next to a pole, an input without a single sure digit leaves even the sign open.
+        if function is np.divide and operands[1].error is not None:
+            error = np.where(operands[1].has_no_digits(), np.nan, error)
+        elif overflows:
+            for x in (x for x in operands if x.error is not None):
+                error = np.where(overflowed & x.has_no_digits(), np.nan, error)
         undecided = any(x.undecided for x in operands) or (steps and bool(error.any()))
         return Rounded(result, error, undecided)
 

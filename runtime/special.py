@@ -285,6 +285,8 @@ def _laguerre_term(n: int, k: int, a: Number, x: Number) -> Number:
 
 
 def _gegenbauer_term(n: int, k: int, a: Number, x: Number) -> Number:
+    if a == -1:  # sympy has 0 there, which is not the limit
+        return mpmath.nan
     if 2 * k > n:
         return 0
     weight = (-1) ** k * mpmath.rf(a, n - k) / mpmath.factorial(k) / mpmath.factorial(n - 2 * k)

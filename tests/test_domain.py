@@ -217,6 +217,7 @@ MODEL_VALUES = [
     (1 + x * sympy.exp(-800.0), 1, 1),
     (sympy.polygamma(1, x), -1e9 - 0.5, math.pi**2 - 1e-9),
     (sympy.factorial2(3 * x), 2, 48),
+    (sympy.Max(0, x / (exp(x) - 1)), -1e-170, 1),
     (sympy.Mod(x, 3) + sympy.frac(x), -0.25, 3.5),
     (sympy.Sum(x**k / sympy.factorial(k), (k, 0, 3)), 1, 8 / 3),
     (sympy.Integral(1 / (1 + exp(k * x)), (k, 0, sympy.oo)), 2, math.log(2) / 2),
@@ -257,6 +258,10 @@ def test_special_functions_in_every_part_of_a_model():
     occupation = 1 / (1 + math.exp(7 * number * 2 * number / 3))
     assert state.particles == pytest.approx(occupation)
     assert state.expect(level * n(0)) == pytest.approx(number * occupation)
+
+
+def test_the_sign_of_a_product_that_underflows():
+    assert with_level(sign(x * y)).bind({"x": -1e-200, "y": 1e-200}).leads[0].mu == -1
 
 
 def test_zero_temperature_as_a_quotient():
