@@ -173,8 +173,15 @@ LOOKALIKES = [
 ]
 
 
+class Careful:
+    """mpmath's functions, with a `sign` that minds rounding."""
+
+    def __getattr__(self, name):
+        return sign if name == "sign" else getattr(mp, name)
+
+
 def in_both(formula, *terms):
-    return apply(lambda *x: formula(sympy, *x), lambda *x: formula(mp, *x), *terms)
+    return apply(lambda *x: formula(sympy, *x), lambda *x: formula(Careful(), *x), *terms)
 
 
 def combined(rng, functions, *terms):
