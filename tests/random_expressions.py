@@ -94,7 +94,8 @@ OTHER_FUNCTIONS = [
 STEPS = [
     (sympy.sign, step),
     (sympy.Heaviside, lambda x: (1 + step(x)) / 2),
-    (lambda x: sympy.floor(3 * x), lambda x: mp.floor(3 * real(x))),
+    # No step at 1 or 2, which are limits above: the floor of a limit is ambiguous.
+    (lambda x: sympy.floor(7 * x / 3), lambda x: mp.floor(7 * real(x) / 3)),
 ]
 OPERATIONS = [
     (lambda x, y: x + y,) * 2,
