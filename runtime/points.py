@@ -10,7 +10,7 @@ import numpy as np
 
 from ermea.runtime.analysis.diagnostics import doubts
 from ermea.runtime.analysis.observables import lead_currents, state_measures
-from ermea.runtime.assembly.landscape import GATE_ROUNDING, split_gates
+from ermea.runtime.assembly.landscape import split_gates
 from ermea.runtime.assembly.problem import SMALL, Problem, check_parameters
 from ermea.runtime.errors import ConvergenceError, ConvergenceWarning
 from ermea.runtime.kernel import Kernel
@@ -111,7 +111,7 @@ def _batches(
                 return
             for same in _same_eigenvectors(system):
                 first = Problem(kernel, model, at(group[same[:1]]), options)
-                if first.is_small:
+                if first.is_small and not first.landscape.spectrum.symmetry:
                     size = first.unknowns(first.landscape.all_states)
                     parts = 1 + len(same) * max(size, 16) ** 2 // _BATCH_ELEMENTS
                     for rows in np.array_split(group[same], parts):
@@ -121,14 +121,16 @@ def _batches(
 
 
 def _same_eigenvectors(system: System) -> list[Array]:
-    static = split_gates(system).static
-    noise = GATE_ROUNDING * np.abs(system.hamiltonian.coefficients).max(initial=0.0)
+    hamiltonian = split_gates(system)
+    static, noise = hamiltonian.static, hamiltonian.noise
     # Number the values of each coefficient, with those that differ by rounding as one.
     labels = np.zeros((2 * len(static), static.shape[1]), int)
-    for label, values in zip(labels, (*static.real, *static.imag), strict=True):
-        if np.ptp(values) > noise:
+    parts = np.concatenate((static.real, static.imag))
+    for label, values, errors in zip(labels, parts, (*noise, *noise), strict=True):
+        if np.ptp(values) > errors.min():
             order = np.argsort(values)
-            label[order[1:]] = np.cumsum(np.diff(values[order]) > noise)
+            steps = np.diff(values[order]) > np.maximum(errors[order][1:], errors[order][:-1])
+            label[order[1:]] = np.cumsum(steps)
     return _groups(labels)
 
 

@@ -15,6 +15,9 @@ FAMILIES = (
     "degenerate",
 )
 
+# Equal dots on a graph, which relax far more slowly than any one of their states decays.
+SLOW_FAMILIES = ("weak hopping", "strong repulsion", "symmetric", "nearly symmetric")
+
 
 def _entry(value):
     return [float(np.real(value)), float(np.imag(value))]
@@ -23,6 +26,8 @@ def _entry(value):
 def random_model(seed, modes, family="generic", spinful=False):
     rng = np.random.default_rng(seed)
     sites = modes // 2 if spinful else modes
+    if family in SLOW_FAMILIES:
+        return _dots(rng, sites, family, spinful)
     hopping = rng.normal(size=(sites, sites)) + 1j * rng.integers(2) * rng.normal(size=(sites,) * 2)
     hopping = 0.2 * (hopping + hopping.conj().T) + np.diag(rng.uniform(-1.5, 1.5, sites))
     repulsion = rng.uniform(0.1, 0.8, (sites, sites))
@@ -55,6 +60,49 @@ def random_model(seed, modes, family="generic", spinful=False):
     if family == "shelved":
         potentials[2] = rng.uniform(4, 8)
     band = [{"kind": "chain", "hopping": 8.0}, {"kind": "flat", "half_width": 30.0, "density": 0.1}]
+    count = 3 if family in ("shelved", "three leads") else 2
+    leads = [(potentials[k], betas[k], band[seed % 2], couplings[k]) for k in range(count)]
+    return _description(hopping, repulsion, leads, spinful)
+
+
+def _graph(rng, sites):
+    """Its adjacency matrix, and the sites that some symmetry of it leaves in place."""
+    shape, bonds = rng.choice(["ring", "star", "chain", "complete"]), np.zeros((sites, sites))
+    if shape == "star":
+        bonds[0, 1:], fixed = 1, [0] if sites < 4 else [0, 0, 1]
+    elif shape == "complete" and sites < 6:
+        bonds, fixed = np.triu(np.ones_like(bonds), 1), [0] if sites < 4 else [0, 0, 1]
+    elif shape == "chain" and sites % 2:
+        bonds, fixed = np.eye(sites, k=1), [sites // 2]
+    else:
+        bonds, fixed = np.roll(np.eye(sites), 1, axis=0), [0] if sites % 2 else [0, sites // 2]
+    return bonds + bonds.T, fixed
+
+
+def _dots(rng, sites, family, spinful):
+    bonds, fixed = _graph(rng, sites)
+    coupling, on_site, between = 10 ** rng.uniform(-2.2, -1.5), 3.0, rng.uniform(0.3, 1.0)
+    width = 2 * np.pi * coupling**2
+    weak = family == "weak hopping" or (family != "strong repulsion" and rng.integers(2))
+    t = width * 10 ** rng.uniform(-2, 2) if weak else on_site / 10 ** rng.uniform(1, 5)
+    level = -between * bonds.sum() / sites * rng.uniform(0.2, 1.2) - rng.uniform(0, 0.5)
+    hopping = level * np.eye(sites) - t * bonds
+    contacts = rng.choice(fixed, 2) if "symmetric" in family else rng.permutation(sites)[:2]
+    if family == "nearly symmetric":
+        hopping += np.diag(t * 10 ** rng.uniform(-5, -1) * rng.normal(size=sites))
+    elif family != "symmetric" and rng.integers(2):
+        hopping += np.diag(max(t, width) * rng.normal(size=sites))
+    bias, beta = rng.uniform(0.5, 2.0), rng.uniform(8, 20)
+    band = {"kind": "flat", "half_width": 50.0, "density": 1.0}
+    leads = [
+        (sign * bias / 2, beta, band, coupling * np.eye(sites)[site])
+        for sign, site in zip((1, -1), contacts, strict=True)
+    ]
+    return _description(hopping, on_site * np.eye(sites) + between * bonds, leads, spinful)
+
+
+def _description(hopping, repulsion, leads, spinful):
+    sites = len(hopping)
     spins = [0, sites] if spinful else [0]
     return {
         "modes": sites * len(spins),
@@ -70,14 +118,12 @@ def random_model(seed, modes, family="generic", spinful=False):
         ],
         "leads": [
             {
-                "name": "LRT"[k],
-                "mu": potentials[k],
-                "beta": betas[k],
-                "band": band[seed % 2],
-                "channels": [
-                    [[s + i, float(v)] for i, v in enumerate(couplings[k]) if v] for s in spins
-                ],
+                "name": name,
+                "mu": mu,
+                "beta": beta,
+                "band": band,
+                "channels": [[[s + i, float(v)] for i, v in enumerate(row) if v] for s in spins],
             }
-            for k in range(3 if family in ("shelved", "three leads") else 2)
+            for name, (mu, beta, band, row) in zip("LRT", leads, strict=False)
         ],
     }

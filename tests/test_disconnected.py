@@ -46,11 +46,9 @@ def dimer(repulsion, bias=2.0):
 @pytest.mark.parametrize("equation", ["k0", "k2", "crb", "perlind"])
 def test_repulsion_beyond_the_band_leaves_double_occupancy_empty(equation):
     secular = ermea.solve(dimer(100), "davies")
-    with pytest.warns(ermea.SeveralSteadyStatesWarning, match="band's edges"):
-        state = ermea.solve(dimer(100), equation)
+    state = ermea.solve(dimer(100), equation)
     assert state.current == pytest.approx(secular.current, rel=2e-3)
-    with pytest.warns(ermea.SeveralSteadyStatesWarning, match="band's edges"):
-        curve = ermea.sweep(dimer(100, sympy.Symbol("V")), equation, {"V": np.linspace(1, 2, 9)})
+    curve = ermea.sweep(dimer(100, sympy.Symbol("V")), equation, {"V": np.linspace(1, 2, 9)})
     assert curve["particles"][-1].item() == pytest.approx(state.particles, rel=1e-9)
 
 

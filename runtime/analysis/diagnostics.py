@@ -144,14 +144,15 @@ def _second_steady_state(run: Run) -> str:
     for group in problem.system.groups:
         if not problem.links.amplitudes[:, list(group)].any():
             return "no lead changes the number of electrons in some of the modes"
+    spectrum = problem.landscape.spectrum
+    if spectrum.symmetry:
+        return f"a symmetry of H and of every channel keeps {spectrum.symmetry.count} sets of states apart"
+    if not spectrum.searched:
+        return (
+            "or so it may be, since too many modes are hidden from the leads to rule out a symmetry"
+        )
     if solution.solver.has_dark_states or (horizon is not None and horizon.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the leads"
-    space, cut_off = solution.generator.space, solution.solver.cut_off
-    populated = np.abs(solution.x[space.diagonal]) > _POPULATED
-    if (populated[space.row] & cut_off[space.column]).any():
-        return (
-            "the band's edges leave high states without a way down, and only coherences fill them"
-        )
     generator = solution.generator if horizon is None else horizon.generator
     if _closed_sets(generator, horizon is not None) > 1:
         return "the leads connect some low states to no others"

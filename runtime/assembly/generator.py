@@ -77,7 +77,7 @@ class Generator:
         landscape = self.space.landscape
         if virtual_threshold < np.inf:
             limit = virtual_threshold + landscape.mu * sum(link.target)
-            limit -= landscape.offset(link.target) + landscape.spectrum.resolution
+            limit -= landscape.offset(link.target) + landscape.resolution(virtual_threshold)
             link = link.part(slice(np.searchsorted(link.target_energy, limit)), slice(None))
         target = self.space.blocks.get(self.space.home(link.target))
         count = 0 if target is None else target.count

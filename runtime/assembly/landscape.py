@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ermea.runtime.options import Options
+from ermea.runtime.spectra.polish import RESOLUTION
 from ermea.runtime.spectra.spectrum import Sector, Spectrum, find_spectrum
 from ermea.runtime.system import Array, Polynomial, System
 
 Counts = Mapping[Sector, int]
 """How many of its lowest states each sector contributes."""
 
-GATE_ROUNDING = 8 * np.finfo(float).eps
-"""Taking the gate out of H leaves this much noise, relative to the largest coefficient."""
-
+_GATE_ROUNDING = 8 * np.finfo(float).eps
+# A level this many hoppings above another would drown it in rounding, if it were the gate.
+_FAR_LEVEL = 1e3
 _REMEMBERED_SPECTRA = 4
 
 
@@ -29,47 +30,64 @@ class GatedHamiltonian(NamedTuple):
     gates: Array
     constant: Array
 
+    noise: Array
+    """The rounding error of each coefficient of `static`."""
+
+    hopping: Array
+    """The largest hopping amplitude."""
+
 
 def split_gates(system: System) -> GatedHamiltonian:
-    static = system.hamiltonian.coefficients.copy()
-    place = {term: index for index, term in enumerate(system.hamiltonian.terms)}
+    terms, static = system.hamiltonian.terms, system.hamiltonian.coefficients.copy()
+    place = {term: index for index, term in enumerate(terms)}
     gates = np.zeros((len(system.groups), *static.shape[1:]))
-    constant = np.zeros(static.shape[1:])
+    constant, sizes = np.zeros(static.shape[1:]), np.abs(static)
+    hopping = sizes[[len(made) == 1 and made != gone for made, gone in terms]].max(0, initial=0.0)
     for g, group in enumerate(system.groups):
         on_site = [place.get(((mode,), (mode,)), -1) for mode in group]
         if min(on_site) >= 0:
-            gates[g] = static[on_site[0]].real
+            first, lowest = static[on_site[0]].real, static[on_site].real.min(axis=0)
+            gates[g] = np.where(first - lowest > _FAR_LEVEL * hopping, lowest, first)
             static[on_site] -= gates[g]
+            sizes[on_site] = np.maximum(sizes[on_site], np.abs(gates[g]))
     if ((), ()) in place:
         constant += static[place[(), ()]].real
         static[place[(), ()]] = 0
-    return GatedHamiltonian(static, gates, constant)
+    return GatedHamiltonian(static, gates, constant, _GATE_ROUNDING * sizes, hopping)
 
 
-_spectra: list[tuple[Any, Array, Spectrum]] = []
+_spectra: list[tuple[Any, GatedHamiltonian, Spectrum]] = []
 
 
-def _shared_spectrum(system: System, static: Array, options: Options) -> Spectrum:
+def _serves(known: GatedHamiltonian, wanted: GatedHamiltonian) -> bool:
+    """Whether one's spectrum is the other's, and not blurred by the rounding of a huge gate."""
+    noise = np.maximum(known.noise, wanted.noise)
+    scale = max(np.abs(wanted.gates).max(), float(wanted.hopping))
+    same = (np.abs(known.static - wanted.static) <= noise).all()
+    return bool(same and np.abs(known.gates).max() <= _FAR_LEVEL * scale)
+
+
+def _shared_spectrum(system: System, hamiltonian: GatedHamiltonian, options: Options) -> Spectrum:
     channels = np.concatenate([lead.channels for lead in system.leads])
     channels = channels[channels.any(axis=1)]
     channels = channels / channels[np.arange(len(channels)), np.abs(channels).argmax(axis=1), None]
     directions = channels.round(13).tolist()
     key = (system.hamiltonian.terms, system.groups, directions, options.spectrum, options.cache)
-    noise = GATE_ROUNDING * np.abs(system.hamiltonian.coefficients).max(initial=0.0)
-    for other_key, coefficients, spectrum in _spectra:
-        if other_key == key and np.abs(coefficients - static).max(initial=0.0) <= noise:
+    for other_key, other, spectrum in _spectra:
+        if other_key == key and _serves(other, hamiltonian):
             return spectrum
     # Iteratively found spectra can hold gigabytes, so they make way for any other.
     _spectra[:] = [entry for entry in _spectra if entry[2].complete][1 - _REMEMBERED_SPECTRA :]
     spectrum = find_spectrum(
-        Polynomial(system.hamiltonian.terms, static),
+        Polynomial(system.hamiltonian.terms, hamiltonian.static),
         system.groups,
         channels=channels,
+        gate=float(np.abs(hamiltonian.gates).max()),
         method=options.spectrum,
         cache=None if options.cache is None else Path(options.cache),
         progress=options.progress,
     )
-    _spectra.append((key, static, spectrum))
+    _spectra.append((key, hamiltonian, spectrum))
     return spectrum
 
 
@@ -81,9 +99,12 @@ class Landscape:
 
     def __init__(self, system: System, options: Options) -> None:
         self.system = system
-        static, self._gates, self._constant = split_gates(system)
-        self.batch: tuple[int, ...] = static.shape[1:]
-        self.spectrum = _shared_spectrum(system, static[:, 0] if self.batch else static, options)
+        hamiltonian = split_gates(system)
+        self._gates, self._constant = hamiltonian.gates, hamiltonian.constant
+        self.batch: tuple[int, ...] = hamiltonian.static.shape[1:]
+        if self.batch:
+            hamiltonian = GatedHamiltonian(*(array[..., 0] for array in hamiltonian))
+        self.spectrum = _shared_spectrum(system, hamiltonian, options)
         weights = np.array([np.abs(lead.channels).sum() for lead in system.leads])
         if not weights.any():
             raise ValueError("every channel's amplitude is zero, so no lead couples to the system")
@@ -110,6 +131,22 @@ class Landscape:
     def lowest_cost(self) -> float:
         return self.spectrum.lowest(self.mu - self._gates) + float(self._constant)
 
+    def resolution(self, cost: float) -> float:
+        """Costs that differ by less than this, near the given one, are one level."""
+        rise = abs(cost - self.lowest_cost) if np.isfinite(cost) else 0.0
+        return self._ground_width + RESOLUTION * rise
+
+    def just_above(self, cost: float) -> float:
+        """A threshold that keeps the level at this cost."""
+        return cost + 3 * self.resolution(cost)
+
+    @cached_property
+    def _ground_width(self) -> float:
+        potentials = self.mu - self._gates
+        shifts = abs(self.mu) + np.abs(self._gates).max()
+        rounding = _GATE_ROUNDING * (shifts * len(self.system.labels) + abs(self._constant))
+        return self.spectrum.ground_width(potentials) + float(rounding)
+
     @cached_property
     def all_states(self) -> Counts:
         sizes = [len(group) + 1 for group in self.system.groups]
@@ -120,7 +157,7 @@ class Landscape:
         if threshold == np.inf and self.spectrum.complete:
             return self.all_states
         if threshold not in self._below:
-            limit = threshold - float(self._constant) - self.spectrum.resolution
+            limit = threshold - float(self._constant) - self.resolution(threshold)
             self._below[threshold] = self.spectrum.below(self.mu - self._gates, limit)
         return self._below[threshold]
 
@@ -140,7 +177,7 @@ class Landscape:
             abs(lead.mu - self.mu) + (8 / lead.beta if lead.beta else np.inf)
             for lead in self.system.leads
         ]
-        return float(max(steps) + 100 * self.spectrum.resolution)
+        return float(max(steps) + 100 * self._ground_width)
 
     @cached_property
     def longest_fall(self) -> float:

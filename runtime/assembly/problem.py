@@ -23,6 +23,8 @@ from ermea.runtime.system import Bindable
 SMALL = 100
 """With no more unknowns than this, every state is kept unless the user sets a threshold."""
 
+# A splitting that equals the window, but for rounding, lies inside it.
+_WINDOW_MARGIN = 1 + 1e-9
 _BYTES_PER_UNKNOWN = 800
 _BYTES_PER_TRANSITION = 64
 _THREADED_MODES = 13
@@ -57,7 +59,7 @@ class Problem:
                 "model allows it, or use an equation without cluster_mean"
             )
         window = np.inf if options.window is None else options.window
-        self.gap = (0.0 if kernel.secular else window) + spectrum.resolution
+        self.gap = 0.0 if kernel.secular else window * _WINDOW_MARGIN
         virtual = options.virtual_threshold
         self.virtual_threshold = np.inf if virtual is None else virtual
         values = {name: _real_parameter(name, params[name]) for name in kernel.parameters}

@@ -6,7 +6,7 @@ Frobenius inner product, and puts the populations on the pairs (a, a).
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -14,10 +14,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ermea.runtime.assembly.subspaces import Subspaces
 from ermea.runtime.system import Array
 
 if TYPE_CHECKING:
     from ermea.runtime.assembly.landscape import Landscape
+    from ermea.runtime.spectra.eigenstates import Eigenstates
     from ermea.runtime.spectra.spectrum import Sector
 
 # Smaller matrix products cost more in calls than they save in arithmetic.
@@ -202,10 +204,30 @@ class Space:
         return cost
 
     @cached_property
+    def ground_level(self) -> Array:
+        """The populations of an even mixture of the states that cost least."""
+        lowest = self.cost.min()
+        weights = (self.cost <= lowest + self.landscape.resolution(lowest)) * self.state_copies
+        populations: Array = weights / weights.sum()
+        return populations
+
+    def by_state(self, values: Callable[[Eigenstates], Array]) -> Array:
+        """Something that the spectrum knows of each state."""
+        states = self.landscape.spectrum.states
+        return np.concatenate([values(states(s))[: b.count] for s, b in self.blocks.items()])
+
+    @cached_property
+    def subspace(self) -> Array:
+        return self.by_state(lambda states: states.subspaces)
+
+    @cached_property
+    def subspaces(self) -> Subspaces:
+        return Subspaces(self)
+
+    @cached_property
     def splitting(self) -> Array:
         """E_a − E_b for each pair (a, b), which no gate changes."""
-        spectrum = self.landscape.spectrum
-        energy = np.concatenate([spectrum.energies(s)[: b.count] for s, b in self.blocks.items()])
+        energy = self.by_state(lambda states: states.energies)
         splitting: Array = energy[self.row] - energy[self.column]
         return splitting
 
@@ -227,15 +249,18 @@ class Space:
 
     @cached_property
     def allowed(self) -> Array:
-        """False for the coherences between an even and an odd state, which the flip forbids.
+        """False for the coherences that a symmetry forbids in a steady state.
 
-        A folded generator feeds them, since it sees only one of each two mirror images.
+        A folded generator feeds those between an even and an odd state, since it sees only one of
+        each two mirror images.
         """
         allowed = np.ones(self.size, bool)
+        if self.landscape.spectrum.symmetry:
+            allowed = self.subspace[self.row] == self.subspace[self.column]
         for sector, block in self.blocks.items():
             if self.link_copies(sector) > 1:
                 parity = np.diagonal(self.landscape.spectrum.flip_matrix(sector, block.count))
-                allowed[block.pairs] = parity[block.row] == parity[block.column]
+                allowed[block.pairs] &= parity[block.row] == parity[block.column]
         return allowed
 
     def unfold(self, x: Array) -> tuple[Space, Array]:

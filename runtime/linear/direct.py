@@ -31,10 +31,7 @@ _CLOSE, _VERY_CLOSE = 0.25, 2.0
 
 def ground_level(generator: Generator) -> Array:
     """The populations of an even mixture of the states that cost least."""
-    space = generator.space
-    lowest = space.cost <= space.cost.min() + space.landscape.spectrum.resolution
-    weights = lowest * space.state_copies
-    return weights / weights.sum()  # type: ignore[no-any-return]
+    return generator.space.ground_level
 
 
 def _leading_to(goals: Array, jumps: Array) -> Array:
@@ -47,7 +44,9 @@ def _leading_to(goals: Array, jumps: Array) -> Array:
 
 
 class DirectSolver:
-    """An inverse of K, with the population of one likely state pinned to make it regular.
+    """An inverse of K, with one population in each subspace pinned to make it regular.
+
+        That is the largest of the `likely` populations.
 
     With `reflect`, jumps out of the space do not happen, and K keeps the trace.
     """
@@ -58,12 +57,12 @@ class DirectSolver:
         *,
         reflect: bool = False,
         exact: bool = False,
-        likely: int | None = None,
+        likely: Array | None = None,
     ) -> None:
         self.generator, self._reflect = generator, reflect
         space = generator.space
         self._fastest = float(max(np.abs(generator.decay).max(), generator.links.strength.max()))
-        self.cut_off = self._cut_off_states()
+        self.cut_off = self._cut_off_states() | space.subspaces.empty
         lively = ~(self.cut_off[space.row] | self.cut_off[space.column])
         self._allowed = allowed = space.allowed & (lively | (space.row == space.column))
         self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
@@ -74,13 +73,28 @@ class DirectSolver:
         self._leak[self._populations[self.cut_off]] += self._fastest
         self._assemble()
         self.has_dark_states = False
-        self._factorise(int(np.argmin(space.cost)) if likely is None else likely)
+        self._members = (
+            space.subspaces.of_state[space.row[self._chosen]] == np.c_[: space.subspaces.count]
+        )
+        self._factorise(self._likeliest(space.ground_level if likely is None else likely))
         weights = np.abs(self._pinned[self._populations])
         if self._elimination.cancelled or weights.max() > 1e3:
-            self._factorise(int(np.argmax(weights)))
+            self._factorise(self._likeliest(weights))
         if self._elimination.cancelled:
             self.has_dark_states = True
-            self._factorise(self._pin_state)
+            self._factorise(self._pins)
+
+    def _likeliest(self, populations: Array) -> Array:
+        """The unknown to pin in each subspace."""
+        eligible = self._members[:, self._populations] & ~self.cut_off
+        pins: Array = self._populations[np.where(eligible, populations, -np.inf).argmax(axis=1)]
+        return pins
+
+    def _filling(self, x: Array) -> Array:
+        """For each chosen unknown, the trace of its subspace over that which belongs there."""
+        traces = self._members[:, self._populations] @ x[self._populations]
+        filling: Array = traces / self.generator.space.subspaces.traces @ self._members
+        return filling
 
     def _cut_off_states(self) -> Array:
         """High states that the band's edges leave without a way down, and no real jump fills.
@@ -155,25 +169,27 @@ class DirectSolver:
                 within = places - edges[k]
                 self._parts[k, k][np.ix_(within, within)] += block.dense(self._mixing[block.pairs])
 
-    def _factorise(self, state: int) -> None:
-        self._pin_state, self._pin = state, int(self._populations[state])
+    def _factorise(self, pins: Array) -> None:
+        self._pins = pins
         self._damping = self._fastest * (_DARK_RATE if self.has_dark_states else _FAINTEST_RATE)
         parts = dict(self._parts)
-        home = next(k for k, span in enumerate(self._spans) if self._pin < span.stop)
-        pin = self._pin - self._spans[home].start
         self._into_pin, from_pin = np.zeros((2, len(self._chosen)))
         for i, j in self._parts:
-            if home in (i, j):
+            rows, columns = (
+                pins[(span.start <= pins) & (pins < span.stop)] - span.start
+                for span in (self._spans[i], self._spans[j])
+            )
+            if len(rows) or len(columns):
                 part = parts[i, j] = parts[i, j].copy()
-                if i == home:
-                    self._into_pin[self._spans[j]], part[pin] = part[pin], 0
-                if j == home:
-                    from_pin[self._spans[i]], part[:, pin] = part[:, pin], 0
-        self._into_pin[self._pin] = 0
+                self._into_pin[self._spans[j]] += part[rows].sum(axis=0)
+                part[rows] = 0
+                from_pin[self._spans[i]] += part[:, columns].sum(axis=1)
+                part[:, columns] = 0
+        self._into_pin[pins] = 0
         self._drain = self._leak + self._damping * self._is_population
         rate = self._drain + self._into_pin
         size = np.abs(self._drain) + np.abs(self._into_pin)
-        rate[self._pin] = size[self._pin] = self._fastest
+        rate[pins] = size[pins] = self._fastest
         levels = [
             Level(
                 parts[k, k] - self._damping * np.eye(span.stop - span.start),
@@ -186,11 +202,11 @@ class DirectSolver:
         ]
         self._elimination = Elimination(levels)
         self._pinned = self._solve_unpinned(-from_pin)
-        self._pinned[self._pin] = 1
+        self._pinned[pins] = 1
 
     def _solve_unpinned(self, b: Array) -> Array:
         b = b.copy()
-        b[self._pin] = b[self._populations[self.cut_off]] = 0
+        b[self._pins] = b[self._populations[self.cut_off]] = 0
         x = self._elimination.solve(b)
         x[self._populations[self.cut_off]] = 0
         return x
@@ -198,14 +214,15 @@ class DirectSolver:
     def _relax(self, x: Array) -> Array:
         """−K⁻¹x: the time spent in each state, starting from x."""
         before_pin = self._solve_unpinned(-x)
-        arriving = x[self._pin] + self._into_pin @ before_pin
-        through_pin = np.multiply.outer(self._pinned / (self._drain @ self._pinned), arriving)
-        return before_pin + through_pin  # type: ignore[no-any-return]
+        arriving = x[self._pins] + (self._members * self._into_pin) @ before_pin
+        pinned = self._members * self._pinned
+        relaxed: Array = before_pin + (pinned.T / (pinned @ self._drain)) @ arriving
+        return relaxed
 
     def steady_state(self) -> Array:
         """Of the eigenvectors that the ground level reaches, the one that decays most slowly."""
         x = np.zeros(len(self._chosen))
-        x[self._populations] = ground_level(self.generator)
+        x[self._populations] = self.generator.space.ground_level
         tolerance = 1e-13 if self.exact else 1e-6
         power = None
         # Without a leak one step reaches the limit, and more would only magnify rounding.
@@ -214,9 +231,9 @@ class DirectSolver:
             # Under a strong leak the iteration crawls. Squaring the inverse then doubles its pace.
             if step >= 40 and len(x) <= 2 * DIRECT_LIMIT:
                 power = self._relax(np.eye(len(x))) if power is None else power @ power
-                power /= np.abs(power).max()
+                power /= (self._members * np.abs(power).max(axis=0)).max(axis=1) @ self._members
             previous, x = x, self._relax(x) if power is None else power @ x
-            x /= x[self._populations].sum()
+            x /= self._filling(x)
             weight, change = np.abs(x[self._populations]), np.abs(x - previous)[self._populations]
             if (change <= tolerance * weight + 1e-200).all():
                 break
@@ -229,15 +246,17 @@ class DirectSolver:
         return state
 
     def solve_traceless(self, b: Array) -> Array:
-        """The x of trace 0 with K x = b, for a b of trace 0."""
+        """The x with K x = b, where both have the trace 0 in each subspace."""
         if self.exact:
             x = np.zeros(len(b))
         else:
             factor = self._inverse_frequency
             x = factor.real * b + factor.imag * b[self.generator.space.transposed]
         x[self._chosen] = self._solve_unpinned(b[self._chosen])
-        stationary = self._pinned / self._pinned[self._populations].sum()
-        x[self._chosen] -= self.generator.space.trace(x) * stationary
+        chosen = x[self._chosen]
+        x[self._chosen] = (
+            chosen - self._filling(chosen) / self._filling(self._pinned) * self._pinned
+        )
         return x
 
 
@@ -254,9 +273,10 @@ class BorrowedSolver:
             larger.generator.space.row[self._places[self._space.diagonal]]
         ]
         state = larger.steady_state()[self._places]
-        self.weight = float(self._space.trace(state))
-        """How much of the larger space's steady state lies in this one."""
-        self._state: Array = state / (self.weight or 1.0)
+        filling = self._space.subspaces.filling(state)
+        self.mismatch = float(np.abs(filling - 1).max())
+        """How much of the larger space's steady state lies outside this one."""
+        self._state: Array = state / np.where(filling, filling, 1.0)
 
     def steady_state(self) -> Array:
         return self._state
@@ -265,7 +285,7 @@ class BorrowedSolver:
         padded = np.zeros(self._larger.generator.space.size)
         padded[self._places] = b
         x: Array = self._larger.solve_traceless(padded)[self._places]
-        x -= self._space.trace(x) * self._state
+        x -= self._space.subspaces.filling(x) * self._state
         return x
 
 

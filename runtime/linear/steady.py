@@ -91,7 +91,7 @@ class Solution:
     def respond(self, source: Array, rtol: float = 1e-10) -> Array:
         """The y of trace 0 with K y = source − x Tr(source), with the leak left aside."""
         generator, x = self.generator, self.x
-        source = source - generator.space.trace(source) * x
+        source = source - generator.space.subspaces.filling(source) * x
         guess = self.solver.solve_traceless(source)
         if self.solver.exact:
             return guess
@@ -122,17 +122,17 @@ def find_steady_state(
     enough = max(10 * tolerance, 1e-11)
     if larger is not None and space.allowed.sum() > DIRECT_LIMIT and not larger.has_dark_states:
         borrowed = BorrowedSolver(larger, generator)
-        if abs(borrowed.weight - 1) < _BORROWED_MISMATCH:
+        if borrowed.mismatch < _BORROWED_MISMATCH:
             with suppress(ConvergenceError):
                 solution = _iterate(generator, borrowed, borrowed.steady_state(), tolerance)
                 if solution.error <= enough:
                     return solution
-    likely = None if guess is None else int(np.argmax(guess[space.diagonal]))
+    likely = None if guess is None else guess[space.diagonal]
     solver = DirectSolver(generator, likely=likely)
     if not solver.exact:
         start = solver.steady_state()
         if guess is not None and np.count_nonzero(guess) > np.count_nonzero(start):
-            start = guess / space.trace(guess)
+            start = guess / space.subspaces.filling(guess)
         if space.size > _LAST_RESORT:
             return _iterate(generator, solver, start, tolerance)
         with suppress(ConvergenceError):
@@ -161,8 +161,9 @@ def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) ->
 
 def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
     """The derivative of K x − λ(x) x, where λ = −leak @ x keeps the trace."""
-    loss = generator.leak @ x
-    return lambda v: generator.apply(v) + loss * v + (generator.leak @ v) * x
+    mean, leak = generator.space.subspaces.mean, generator.leak
+    loss = mean(leak, x)
+    return lambda v: generator.apply(v) + loss * v + mean(leak, v) * x
 
 
 def _newton(
@@ -171,10 +172,10 @@ def _newton(
     error = np.inf
     for _ in range(_RESTARTS):
         yardstick = Yardstick(generator, x)
-        loss = generator.leak @ x
+        loss = generator.space.subspaces.mean(generator.leak, x)
         # The eigenvalue rests on the faint states at the threshold, so they need weight too.
         weights = yardstick.weights() + 1e-3 * np.abs(generator.leak) / max(
-            abs(loss), 1e-6 * yardstick.scale.max()
+            np.abs(loss).max(), 1e-6 * yardstick.scale.max()
         )
         guess = solver.solve_traceless(-generator.residual(x) - loss * x)
         previous, error = error, yardstick.measure(guess)

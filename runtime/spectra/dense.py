@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ermea.runtime.spectra.eigenbasis import Jump, Potentials, Spectrum, Transitions
-from ermea.runtime.spectra.eigenstates import diagonalise
+from ermea.runtime.spectra.eigenstates import Eigenstates, eigenpairs, joined
 from ermea.runtime.spectra.fock import FockSpace, Sector
+from ermea.runtime.spectra.polish import Range
 from ermea.runtime.system import Array, Polynomial
 
 _SPARE_COLUMNS = 16
@@ -16,18 +17,29 @@ class DenseSpectrum(Spectrum):
     complete = True
     _noise, _residual = 1e-13, 2e-15
 
-    def __init__(self, hamiltonian: Polynomial, space: FockSpace, channels: Array) -> None:
-        super().__init__(hamiltonian, space, channels)
-        for sector in self._sectors:
-            matrix = self._hamiltonian.dense(space.basis(sector), space.basis(sector))
-            self._states[sector] = diagonalise(matrix, space, sector, self._is_symmetric(sector))
-        energies = np.concatenate([states.energies for states in self._states.values()])
-        self._set_scale(float(abs(energies).max()))
-        for sector, states in self._states.items():
-            self._states[sector] = self._aligned(
-                states.levelled(self._level_width, self._offset), sector
-            )
+    def __init__(
+        self, hamiltonian: Polynomial, space: FockSpace, channels: Array, gate: float
+    ) -> None:
+        super().__init__(hamiltonian, space, channels, gate)
+        found = {sector: self._diagonalised(sector) for sector in self._sectors}
+        self._set_scale(float(abs(np.concatenate([s.energies for s in found.values()])).max()))
+        self._states = {sector: states.levelled(self._offset) for sector, states in found.items()}
         self._ground = np.array([self.energies(sector)[0] for sector in space.sectors])
+
+    def _diagonalised(self, sector: Sector) -> Eigenstates:
+        """If the flip is a symmetry of the sector, each state has a definite parity."""
+        basis, found = self._space.basis(sector), {}
+        matrix = self._hamiltonian.dense(basis, basis)
+        for parity in self._parities(sector):
+            if parity:
+                half = self._space.parity_basis(sector, parity)
+                energies, vectors = eigenpairs(half.T @ matrix @ half)
+                found[parity] = energies, half @ vectors
+            else:
+                found[1] = eigenpairs(matrix)
+        known = Range(min(e[0] for e, _ in found.values()), max(e[-1] for e, _ in found.values()))
+        polished = self._polisher(sector)
+        return joined([polished(*pairs, parity, known) for parity, pairs in found.items()])
 
     def lowest(self, potentials: Potentials) -> float:
         return float((self._ground - self._numbers @ np.asarray(potentials, float)).min())

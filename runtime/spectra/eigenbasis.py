@@ -6,20 +6,24 @@ import math
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.resources import GIB, memory_limit
-from ermea.runtime.spectra.alignment import aligned
 from ermea.runtime.spectra.eigenstates import Eigenstates, read_only
 from ermea.runtime.spectra.fock import FockSpace, Operator, Sector
+from ermea.runtime.spectra.hidden_modes import OutOfReachError
+from ermea.runtime.spectra.polish import RESOLUTION, Polisher
+from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
+from ermea.runtime.spectra.symmetry import Symmetry
 from ermea.runtime.system import Array, Polynomial
 
 Potentials = Sequence[float] | Array
 
-_RESOLUTION = 1e-12
-_ALIGNMENT_NOISE, _MOST_NOISE = 1e-10, 1e-7
+# To zero more would spoil the interference between close levels.
+_MOST_NOISE = 1e-10
 _ENTRY_OVERHEAD = 1000
 
 
@@ -45,7 +49,13 @@ class Spectrum(ABC):
     """Whether every state of every sector is known."""
 
     resolution: float
-    """Energies closer than this are one level. Within a sector they are exactly equal."""
+    """No level is wider than this. Within a sector, a level's energies are exactly equal."""
+
+    symmetry: Symmetry | None
+    """What keeps subspaces apart, if H and the channels share any symmetry."""
+
+    searched: bool
+    """False if a symmetry may have been missed, since the search was too costly."""
 
     flip: tuple[int, ...] | None
     """The permutation of modes that swaps the two groups, if there are two and H is invariant.
@@ -57,9 +67,11 @@ class Spectrum(ABC):
     """Matrix elements below this fraction of a channel's norm are rounding errors."""
 
     _residual: float
-    """The residual of an eigenvector, relative to the largest energy."""
+    """The residual of an eigenvector, relative to the width of its sector's spectrum."""
 
-    def __init__(self, hamiltonian: Polynomial, space: FockSpace, channels: Array) -> None:
+    def __init__(
+        self, hamiltonian: Polynomial, space: FockSpace, channels: Array, gate: float
+    ) -> None:
         terms = space.terms(hamiltonian)
         if not np.isfinite(hamiltonian.coefficients).all():
             raise ValueError("the Hamiltonian has a coefficient that is NaN or infinite")
@@ -69,8 +81,13 @@ class Spectrum(ABC):
         self._space = space
         self._hamiltonian = Operator(terms)
         self.flip = space.flip(terms)
-        flipped = channels[:, list(self.flip)] if self.flip else channels
-        self._channels = np.unique(np.concatenate((channels, flipped)), axis=0)
+        self._gate = gate
+        try:
+            self.symmetry, self.searched = Symmetry.find(terms, space, channels, gate), True
+        except OutOfReachError:
+            self.symmetry, self.searched = None, False
+        if self.flip and self.symmetry and not self.symmetry.survives_flip():
+            self.flip = None
         self._sectors = [sector for sector in space.sectors if not self._is_mirror(sector)]
         self._numbers = np.array(space.sectors, float)
         self._states: dict[Sector, Eigenstates] = {}
@@ -99,6 +116,16 @@ class Spectrum(ABC):
         }
         return {sector: count for sector, count in counts.items() if count}
 
+    def ground_width(self, potentials: Potentials) -> float:
+        """The width of the level that costs least, whichever sectors it has states in."""
+        limit = self.lowest(potentials)
+        return max(
+            float(states.widths[0])
+            for sector, shift in self._shifts(potentials).items()
+            if len((states := self._known(sector)).energies)
+            and states.energies[0] - shift <= limit + states.widths[0] + 4 * math.ulp(limit)
+        )
+
     def ground_energy(self, sector: Sector) -> float:
         """The least energy in a sector."""
         return float(self.energies(sector)[0])
@@ -109,6 +136,10 @@ class Spectrum(ABC):
     def energies(self, sector: Sector) -> Array:
         """The known energies, ascending. States once known never change."""
         return self._known(sector).energies
+
+    def states(self, sector: Sector) -> Eigenstates:
+        """All that is known of them. A mirror sector gives those of its image."""
+        return self._known(sector)
 
     def basis(self, sector: Sector) -> Array:
         """The occupations that go with the rows of `vectors`. Bit m is mode m."""
@@ -207,25 +238,33 @@ class Spectrum(ABC):
     def _overlaps(self, jump: Jump, target: Sector, image: Array, columns: slice) -> Array:
         """The known states' share of `image`, with exact zeros where selection rules hold."""
         matrix: Array = self._known(target).vectors.conj().T @ image
-        noise = np.maximum.outer(self._blur(target), self._blur(jump.source)[columns])
+        noise = np.maximum.outer(self.blur(target), self.blur(jump.source)[columns])
         matrix[abs(matrix) < noise * math.hypot(*map(abs, jump.amplitudes))] = 0
+        if self.symmetry:
+            subspaces = self._known(jump.source).subspaces[columns]
+            matrix[self._known(target).subspaces[:, None] != subspaces] = 0
         return matrix
 
-    def _blur(self, sector: Sector) -> Array:
-        """The error of each known eigenvector, which grows as another level comes close."""
-        levels, level, sizes = np.unique(
-            self.energies(sector), return_inverse=True, return_counts=True
-        )
-        steps = np.diff(levels, prepend=-np.inf, append=np.inf)
-        mixing = (
-            self._residual * self._level_width / _RESOLUTION / np.minimum(steps[1:], steps[:-1])
-        )
-        least = np.where(sizes > 1, _ALIGNMENT_NOISE, self._noise)
-        blur: Array = np.clip(mixing, least, _MOST_NOISE)[level]
+    def blur(self, sector: Sector) -> Array:
+        """For each known state, the part of a channel's norm below which an element counts as 0."""
+        states = self._known(sector)
+        blur: Array = np.clip(5 * states.errors / states.gaps(), self._noise, _MOST_NOISE)
         return blur
 
-    def _aligned(self, states: Eigenstates, sector: Sector) -> Eigenstates:
-        return aligned(states, sector, self._space, self._hamiltonian, self._channels)
+    def _polisher(self, sector: Sector) -> Polisher:
+        space, symmetry = self._space, self.symmetry
+        return Polisher(
+            lambda vectors: sector_hamiltonian(self._hamiltonian, space, sector) @ vectors,
+            self._hamiltonian.diagonal_sizes(space.basis(sector)) + self._gate * sum(sector),
+            None if symmetry is None else partial(symmetry.matrix, sector),
+            self._residual,
+        )
+
+    def _parities(self, sector: Sector) -> tuple[int, ...]:
+        """The eigenvalues of the flip in a sector, or 0 if it is no symmetry of the sector."""
+        if not self._is_symmetric(sector):
+            return (0,)
+        return (1, -1) if self.dimension(sector) > 1 else ((-1) ** sector[0],)
 
     def _remember(self, jump: Jump, transitions: Transitions) -> Transitions:
         self._forget(jump)
@@ -241,8 +280,7 @@ class Spectrum(ABC):
 
     def _set_scale(self, scale: float) -> None:
         """Fix the resolution from the largest |energy| without the identity term."""
-        self._level_width = _RESOLUTION * scale
-        self.resolution = self._level_width + 2 * math.ulp(self._offset)
+        self.resolution = RESOLUTION * scale + 2 * math.ulp(self._offset)
 
     def _shifts(self, potentials: Potentials) -> dict[Sector, float]:
         shifts = (self._numbers @ np.asarray(potentials, float)).tolist()

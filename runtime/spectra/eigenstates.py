@@ -7,31 +7,60 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ermea.runtime.spectra.fock import FockSpace, Sector
 from ermea.runtime.system import Array
 
 
 class Eigenstates(NamedTuple):
-    """Energies, vectors as columns, and eigenvalues of the flip (1 where it does not apply)."""
+    """Each array has the states along its last axis."""
 
     energies: Array
     vectors: Array
-    parities: Array
 
-    def levelled(self, resolution: float, offset: float) -> Eigenstates:
+    parities: Array
+    """Eigenvalues of the flip, and 1 where it does not apply."""
+
+    subspaces: Array
+    """Which of the subspaces that a symmetry keeps apart; 0 if there is none."""
+
+    errors: Array
+    """The rounding error of each energy."""
+
+    widths: Array
+    """Energies closer than this are one level."""
+
+    erased: Array
+    """What `levelled` took from each energy, where that is more than rounding."""
+
+    def levelled(self, offset: float) -> Eigenstates:
         """In ascending order, with one energy for each degenerate level, moved by `offset`."""
-        energies, vectors, parities = self
-        if len(energies) > 1 and (energies[1:] - energies[:-1]).min() <= resolution:
-            order = np.argsort(energies, kind="stable")
-            level = np.zeros(len(order), int)
-            level[order[1:]] = np.cumsum(np.diff(energies[order]) > resolution)
-            energies = (np.bincount(level, energies) / np.bincount(level))[level]
-            order = np.argsort(level, kind="stable")
-            energies, vectors, parities = energies[order], vectors.take(order, 1), parities[order]
-        return Eigenstates(*map(read_only, (energies + offset, vectors, parities)))
+        states = self
+        if len(self.energies) > 1 and np.diff(self.energies).min() <= self.widths.max():
+            order = np.argsort(self.energies, kind="stable")
+            widths, level = self.widths[order], np.zeros(len(order), int)
+            apart = np.diff(self.energies[order]) > np.maximum(widths[1:], widths[:-1])
+            level[order[1:]] = np.cumsum(apart)
+            energies = (np.bincount(level, self.energies) / np.bincount(level))[level]
+            erased = self.erased + self.energies - energies
+            erased[np.abs(erased) < 10 * self.errors] = 0
+            states = self._replace(energies=energies, erased=erased)
+            states = states.take(np.argsort(level, kind="stable"))
+        return Eigenstates(*map(read_only, states._replace(energies=states.energies + offset)))
+
+    def gaps(self) -> Array:
+        """The distance from each state to the nearest other level."""
+        padded = np.concatenate(([-np.inf], self.energies, [np.inf]))
+        below = padded[np.searchsorted(self.energies, self.energies, "left")]
+        above = padded[np.searchsorted(self.energies, self.energies, "right") + 1]
+        gaps: Array = np.minimum(self.energies - below, above - self.energies)
+        return gaps
+
+    def take(self, which: Array | slice) -> Eigenstates:
+        if isinstance(which, slice):
+            return Eigenstates(*(array[..., which] for array in self))
+        return Eigenstates(*(array.take(which, axis=-1) for array in self))
 
     def first(self, count: int) -> Eigenstates:
-        return Eigenstates(self.energies[:count], self.vectors[:, :count], self.parities[:count])
+        return self.take(slice(count))
 
 
 def read_only(array: Array) -> Array:
@@ -51,17 +80,3 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     matrix.flat[:: len(matrix) + 1] -= centre
     energies, vectors = np.linalg.eigh(matrix)
     return energies + centre, vectors
-
-
-def diagonalise(matrix: Array, space: FockSpace, sector: Sector, symmetric: bool) -> Eigenstates:
-    """All states of a sector. If the flip is a symmetry of it, each has a definite parity."""
-    if not symmetric:
-        return Eigenstates(*eigenpairs(matrix), np.ones(len(matrix)))
-    if len(matrix) == 1:
-        return Eigenstates(matrix[0].real, np.ones_like(matrix), np.array([(-1.0) ** sector[0]]))
-    parts = []
-    for parity in (1, -1):
-        basis = space.parity_basis(sector, parity)
-        energies, vectors = eigenpairs(basis.T @ matrix @ basis)
-        parts.append(Eigenstates(energies, basis @ vectors, np.full(len(energies), float(parity))))
-    return joined(parts)

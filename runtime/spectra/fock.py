@@ -50,7 +50,7 @@ class Operator:
         """The matrix in pieces, between two sorted bases. Every image must lie in `target`."""
         step, split = max(1, _PAIRS_AT_ONCE // len(source)), self._diagonal_count
         if split:
-            parts = (slice(start, min(start + step, split)) for start in range(0, split, step))
+            parts = self._diagonal_parts(len(source))
             diagonal: Any = sum(self._values[part] @ self._acts(part, source) for part in parts)
             yield Elements(np.searchsorted(target, source), np.arange(len(source)), diagonal)
         for start in range(split, len(self.terms), step):
@@ -60,6 +60,17 @@ class Operator:
             states = source[columns]
             rows = np.searchsorted(target, states ^ self._toggled[term])
             yield Elements(rows, columns, self._values[term] * signs(states & self._strings[term]))
+
+    def diagonal_sizes(self, basis: Array) -> Array:
+        """For each state, the summed moduli of the diagonal terms that act on it."""
+        sizes = np.zeros(len(basis))
+        for part in self._diagonal_parts(len(basis)):
+            sizes += np.abs(self._values[part]) @ self._acts(part, basis)
+        return sizes
+
+    def _diagonal_parts(self, states: int) -> Iterator[slice]:
+        step, end = max(1, _PAIRS_AT_ONCE // states), self._diagonal_count
+        return (slice(start, min(start + step, end)) for start in range(0, end, step))
 
     def dense(self, target: Array, source: Array) -> Array:
         matrix = np.zeros(len(target) * len(source), self.dtype)
@@ -98,8 +109,8 @@ class FockSpace:
             raise ValueError(f"the groups {groups} must hold each of the modes 0, 1, ... once")
         self.sizes = tuple(map(len, groups))
         self._bit = {mode: bit for bit, mode in enumerate(self.modes)}
-        self._starts = (0, *accumulate(self.sizes[:-1]))
-        self._masks = [(2**n - 1) << s for n, s in zip(self.sizes, self._starts, strict=True)]
+        self.starts = (0, *accumulate(self.sizes[:-1]))
+        self._masks = [(2**n - 1) << s for n, s in zip(self.sizes, self.starts, strict=True)]
         self._bases: dict[Sector, Array] = {}
 
     @cached_property
@@ -110,11 +121,14 @@ class FockSpace:
         pairs = zip(self.sizes, sector, strict=True)
         return math.prod(math.comb(size, count) if count >= 0 else 0 for size, count in pairs)
 
+    def sector_of(self, mask: int) -> Sector:
+        return tuple((mask & group).bit_count() for group in self._masks)
+
     def basis(self, sector: Sector) -> Array:
         """The sector's bit masks, ascending."""
         if sector not in self._bases:
             masks = configurations(self.sizes[0], sector[0])
-            for size, count, start in zip(self.sizes, sector, self._starts, strict=True):
+            for size, count, start in zip(self.sizes, sector, self.starts, strict=True):
                 if start:
                     masks = ((configurations(size, count)[:, None] << start) | masks).ravel()
             self._bases[sector] = masks
@@ -168,11 +182,10 @@ class FockSpace:
         if len(self.sizes) != 2 or self.sizes[0] != self.sizes[1]:
             return None
         size, low = self.sizes[0], self._masks[0]
-        tolerance = _FLIP_TOLERANCE * max(map(abs, terms.values()), default=0)
         for (made, gone), value in terms.items():
             # Creators and annihilators have the same count in each group, so their signs cancel.
             image = (made >> size | (made & low) << size, gone >> size | (gone & low) << size)
-            if abs(terms.get(image, 0) - value) > tolerance:
+            if abs(terms.get(image, 0) - value) > _FLIP_TOLERANCE * abs(value):
                 return None
         return tuple(self.modes[self._bit[mode] - size] for mode in range(2 * size))
 

@@ -19,6 +19,7 @@ from ermea.runtime.spectra.eigensolver import BLOCK_COPIES, Eigensolver, LowStat
 from ermea.runtime.spectra.eigenstates import Eigenstates, joined, read_only
 from ermea.runtime.spectra.fock import FockSpace, Sector
 from ermea.runtime.spectra.lanczos import Survey, survey
+from ermea.runtime.spectra.polish import Range
 from ermea.runtime.spectra.remainder import pseudo_states
 from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
 from ermea.runtime.spectra.spectrum_cache import SpectrumCache
@@ -50,9 +51,17 @@ class _Part:
     survey: Survey
     states: LowStates
 
+    gathered: int = 0
+    """How many of the states the sector has taken over."""
+
     @property
     def size(self) -> int:
         return len(self.states.vectors)
+
+    def next_energy(self) -> float:
+        """About where the first unknown state is. The floor lies a twentieth into the gap."""
+        last = self.states.energies.max(initial=self.survey.bottom)
+        return float(last + 20 * (self.states.floor - last))
 
 
 class KrylovSpectrum(Spectrum):
@@ -66,12 +75,13 @@ class KrylovSpectrum(Spectrum):
         hamiltonian: Polynomial,
         space: FockSpace,
         channels: Array,
+        gate: float,
         *,
         forced: bool,
         cache: str | PathLike[str] | None,
         progress: bool,
     ) -> None:
-        super().__init__(hamiltonian, space, channels)
+        super().__init__(hamiltonian, space, channels, gate)
         self._forced, self._progress = forced, progress
         terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
         self._disk = SpectrumCache(cache, (space.sizes, terms))
@@ -83,6 +93,7 @@ class KrylovSpectrum(Spectrum):
         }
         self._all_parts = [part for parts in self._parts.values() for part in parts]
         self._set_scale(max(float(abs(part.survey.nodes).max()) for part in self._all_parts))
+        self._waiting: dict[Sector, Eigenstates] = {}
         self._states = {sector: self._gather(sector) for sector in self._sectors}
 
     def lowest(self, potentials: Potentials) -> float:
@@ -177,11 +188,6 @@ class KrylovSpectrum(Spectrum):
         self._disk.save(item, **dict(zip(_RULE_FIELDS, values, strict=True)))
         return rules
 
-    def _parities(self, sector: Sector) -> tuple[int, ...]:
-        if not self._is_symmetric(sector):
-            return (0,)
-        return (1, -1) if self.dimension(sector) > 1 else ((-1) ** sector[0],)
-
     def _matrix(self, sector: Sector, parity: int = 0) -> Any:
         """H in a sector, kept for the next use unless it is large."""
         if (sector, parity) in self._matrices:
@@ -238,20 +244,25 @@ class KrylovSpectrum(Spectrum):
 
     def _gather(self, sector: Sector) -> Eigenstates:
         """The states that no unknown one of the sector comes before."""
-        pieces = []
-        for part in self._parts[sector]:
-            energies, vectors = part.states.energies, part.states.vectors
-            if part.parity:
-                vectors = self._space.parity_basis(sector, part.parity) @ vectors
-            pieces.append(
-                Eigenstates(energies, vectors, np.full(len(energies), part.parity or 1.0))
-            )
-        states = joined(pieces).levelled(self._level_width, self._offset)
-        end = self._floor(sector) + self._offset - self.resolution
-        states = states.first(int(np.searchsorted(states.energies, end)))
-        known = self._states.get(sector, states.first(0))
-        new = Eigenstates(*(array[..., len(known.energies) :] for array in states))
-        return Eigenstates(*map(read_only, joined([known, self._aligned(new, sector)])))
+        pieces = [self._new_states(part) for part in self._parts[sector]]
+        if sector in self._waiting:
+            pieces.append(self._waiting[sector])
+        states = joined(pieces).levelled(0.0)
+        count = int(np.searchsorted(states.energies, self._floor(sector) - self.resolution))
+        self._waiting[sector] = states.take(np.arange(count, len(states.energies)))
+        new = states.first(count).levelled(self._offset)
+        return Eigenstates(*map(read_only, joined([self._states.get(sector, new.first(0)), new])))
+
+    def _new_states(self, part: _Part) -> Eigenstates:
+        found = part.states
+        order = part.gathered + np.argsort(found.energies[part.gathered :])
+        energies, vectors = found.energies[order], found.vectors.take(order, axis=1)
+        part.gathered = len(found.energies)
+        if part.parity:
+            vectors = self._space.parity_basis(part.sector, part.parity) @ vectors
+        bottom = found.energies.min(initial=part.survey.top)
+        known = Range(bottom, part.survey.top, part.next_energy())
+        return self._polisher(part.sector)(energies, vectors, part.parity or 1, known)
 
     def _floor(self, sector: Sector) -> float:
         return min(part.states.floor for part in self._parts[sector])

@@ -28,13 +28,15 @@ def find_spectrum(
     groups: Sequence[Sequence[int]],
     *,
     channels: Array | None = None,
+    gate: float = 0.0,
     method: str = "auto",
     cache: str | PathLike[str] | None = None,
     progress: bool = False,
 ) -> Spectrum:
     """The spectrum of a Hamiltonian that conserves the particle number of each group of modes.
 
-    Degenerate levels get the basis that suits the `channels`, which are rows of amplitudes.
+    The states respect every symmetry that it shares with the `channels`, which are rows of
+    amplitudes. `gate` is the size of an energy that was taken from its levels, and left rounding.
     """
     if method not in ("auto", "dense", "krylov"):
         raise ValueError(f"method must be 'auto', 'dense' or 'krylov', not {method!r}")
@@ -54,10 +56,10 @@ def find_spectrum(
     require_memory(min(size, 10**300), f"The spectrum of {len(space.modes)} modes", advice)
     channels = np.zeros((0, len(space.modes))) if channels is None else channels
     if dense:
-        return DenseSpectrum(hamiltonian, space, channels)
+        return DenseSpectrum(hamiltonian, space, channels, gate)
     from ermea.runtime.spectra.krylov import KrylovSpectrum  # Small models do without its imports.
 
     forced = method == "krylov"
     return KrylovSpectrum(
-        hamiltonian, space, channels, forced=forced, cache=cache, progress=progress
+        hamiltonian, space, channels, gate, forced=forced, cache=cache, progress=progress
     )

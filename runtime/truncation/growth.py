@@ -12,6 +12,7 @@ from ermea.runtime.errors import ConvergenceError, TooLargeError
 from ermea.runtime.linear.accuracy import Yardstick
 from ermea.runtime.linear.direct import DIRECT_LIMIT
 from ermea.runtime.linear.steady import Solution, find_steady_state
+from ermea.runtime.spectra.polish import RESOLUTION
 from ermea.runtime.system import Array
 from ermea.runtime.truncation.forecast import Step, forecast
 from ermea.runtime.truncation.horizon import Estimate, Extent, Horizon, horizon_extent, near_extent
@@ -197,10 +198,10 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
 def threshold_above(problem: Problem, cost: float, fewest: int) -> float:
     """A threshold between two levels that keeps the states up to `cost`, and `fewest` at least."""
     landscape = problem.landscape
-    resolution = landscape.spectrum.resolution
     if cost == np.inf:
         return cost
-    step = landscape.reach if np.isfinite(landscape.reach) else 1e9 * resolution
+    resolution = landscape.resolution(cost)
+    step = landscape.reach if np.isfinite(landscape.reach) else 1e9 * landscape.spectrum.resolution
     step /= 8
     while True:
         limit = np.inf if landscape.spectrum.complete else cost + step
@@ -209,7 +210,8 @@ def threshold_above(problem: Problem, cost: float, fewest: int) -> float:
         if len(costs) == 2 ** len(problem.system.labels):
             limit = np.inf
         costs = np.append(costs, limit)
-        gaps = last + np.flatnonzero(np.diff(costs[last:]) > 10 * resolution)
+        widths = resolution + RESOLUTION * np.abs(costs[last:-1] - cost)
+        gaps = last + np.flatnonzero(np.diff(costs[last:]) > 10 * widths)
         if len(gaps):
             return float(costs[gaps[0]] + costs[gaps[0] + 1]) / 2
         if limit == np.inf:

@@ -82,7 +82,7 @@ def near_extent(problem: Problem, threshold: float, share: float = 1.0) -> Exten
         if len(costs) - 1 <= _SEEN_WHOLE:
             return Extent(np.inf)
         fewest = max(_FEWEST_STATES, sum(problem.kept_states(threshold).values()) + 1)
-        limit = max(limit, costs[min(fewest, len(costs) - 1)] + 2 * landscape.spectrum.resolution)
+        limit = max(limit, landscape.just_above(costs[min(fewest, len(costs) - 1)]))
     return Extent(limit, _WIDE_CLUSTERS)
 
 
@@ -95,7 +95,7 @@ def horizon_extent(problem: Problem, threshold: float, share: float = 1.0) -> Ex
         for sector, count in problem.kept_states(threshold).items():
             edges = cluster_edges(spectrum.energies(sector), problem.gap)
             tops.append(landscape.costs(sector)[edges[np.searchsorted(edges, count)] - 1])
-        whole_clusters = max(near.limit, max(tops) + 2 * spectrum.resolution)
+        whole_clusters = max(near.limit, landscape.just_above(max(tops)))
         if problem.unknowns(landscape.below(whole_clusters)) <= _MOST_UNKNOWNS:
             return Extent(np.inf if problem.gap == np.inf else whole_clusters)
         return near
@@ -137,7 +137,9 @@ class Horizon:
         if self.problem.virtual_threshold == np.inf:
             # Known without the rounding of the product, which a long-lived state would magnify.
             returned = np.where(space.row == space.column, generator.leak, 0)[inside]
-            residual[inside] = (solution.eigenvalue + returned) * solution.x
+            residual[inside] = (
+                returned - kept.space.subspaces.mean(kept.leak, solution.x)
+            ) * solution.x
         else:
             current_change = Yardstick(generator, x).currents - Yardstick(kept, solution.x).currents
         change = self._correction(x, residual)
@@ -167,9 +169,11 @@ class Horizon:
     def error_per_flux(self, x: Array) -> float:
         """The error that a unit of flux makes, if it comes down from beyond the horizon."""
         space, yardstick = self.generator.space, Yardstick(self.generator, x)
-        highest = space.diagonal[space.cost >= np.quantile(space.cost, 0.8)]
-        source = -x
-        source[highest] += 1 / len(highest)
+        filled = ~self.solver.cut_off
+        source = np.zeros(len(x))
+        source[space.diagonal[filled & (space.cost >= np.quantile(space.cost[filled], 0.8))]] = 1
+        source /= space.trace(source)
+        source -= space.subspaces.filling(source) * x
         response = self.solver.solve_traceless(source)
         return yardstick.measure(response) + 1 / float(yardstick.scale.max())
 
