@@ -16,6 +16,7 @@ from ermea.runtime.errors import ConvergenceError, ConvergenceWarning
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.linear.accuracy import Yardstick
 from ermea.runtime.linear.batch import steady_states
+from ermea.runtime.linear.rounding import HARMLESS, rounding_bound
 from ermea.runtime.options import Options
 from ermea.runtime.resources import single_thread
 from ermea.runtime.solver import solve_quietly
@@ -137,11 +138,13 @@ def _same_eigenvectors(system: System) -> list[Array]:
 def _solve_batch(problem: Problem, rows: Array, table: dict[str, Array]) -> Array:
     """Fill in the rows that the batch solves reliably, and return them."""
     generator = problem.generator(problem.landscape.all_states)
-    x, trusted = steady_states(generator)
+    x, trusted, slowness = steady_states(generator)
     values = {name: value.T for name, value in lead_currents(generator, x).items()}
     whole, unfolded = generator.space.unfold(x)
     values |= state_measures(whole, unfolded)
-    values["error"] = Yardstick(generator, x).rounding
+    rounding = rounding_bound(generator, x, slowness)
+    values["error"] = Yardstick(generator, x).rounding + rounding
+    trusted &= rounding <= HARMLESS * problem.options.tolerance
     trusted &= values["error"] <= problem.options.tolerance
     remarks: dict[int, list[Exception]] = {}
     for category, text, value in doubts(generator, x):

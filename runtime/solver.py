@@ -55,7 +55,7 @@ def _missed_goal(run: Run) -> list[ErmeaWarning]:
     if options.delta is None and options.threshold is None:
         error, goal = run.assess().error, options.tolerance
     else:
-        error, goal = run.solution.error, 1000 * FIXED_TOLERANCE
+        error, goal = run.solution.error + run.rounding, 1000 * FIXED_TOLERANCE
     if error <= goal:
         return []
     cause = run.stopped_by or "Rounding, or an iteration that stalled, allows no better."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from models import model_of
-from random_models import FAMILIES, random_model
+from random_models import FAMILIES, SLOW_FAMILIES, random_model
 
 import ermea
 
@@ -21,6 +21,7 @@ class Trial(NamedTuple):
     estimate: float
     error: float
     truncated: bool
+    warned: bool
 
 
 def true_error(state, full):
@@ -29,24 +30,49 @@ def true_error(state, full):
     # A lead that is alone on its modes carries no current, so it is sized by the others.
     scale = np.maximum(np.abs(exact), 1e-3 * np.abs(exact).max())
     currents = np.abs(np.array(list(state.current.values())) - exact) / scale
-    populations = np.abs(state.levels.population - full.levels.population).sum()
+    # Within a level the basis is a matter of choice, so only its whole population counts.
+    sector, energy = full.levels.sector, full.levels.energy
+    apart = (np.diff(energy) > 1e-9) | np.diff(sector, axis=0).any(axis=1)
+    changes = state.levels.population - full.levels.population
+    populations = np.abs(np.bincount(np.cumsum(np.r_[0, apart]), changes)).sum()
     return max(currents.max(), populations, abs(state.particles / full.particles - 1))
 
 
-def trial(seed):
+def relabelled(description, rng):
+    """The same model with its sites in another order, so that rounding falls differently."""
+    sites = description["modes"] // len(description["leads"][0]["channels"])
+    order = rng.permutation(sites)
+
+    def moved(rows):
+        return [
+            [*(int(order[m % sites] + m - m % sites) for m in row[:-1]), row[-1]] for row in rows
+        ]
+
+    leads = [
+        lead | {"channels": [moved(channel) for channel in lead["channels"]]}
+        for lead in description["leads"]
+    ]
+    terms = {key: moved(description[key]) for key in ("one_body", "two_body")}
+    return description | terms | {"leads": leads}
+
+
+def trial(seed, families=FAMILIES):
     rng = np.random.default_rng(10_000 + seed)
-    family = FAMILIES[seed % len(FAMILIES)]
+    family = families[seed % len(families)]
     # The larger models have more states than the error estimate looks at.
     modes, spinful = [(6, False), (6, True), (8, True), (9, False), (10, True)][seed % 5]
     window = None if modes == 6 and rng.integers(2) else 0.01
-    model, equation = model_of(random_model(seed, modes, family, spinful)), rng.choice(EQUATIONS)
+    description, equation = random_model(seed, modes, family, spinful), rng.choice(EQUATIONS)
     rtol = 10 ** rng.uniform(-7, -2)
+    twin = relabelled(description, rng) if family in SLOW_FAMILIES else description
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ermea.ErmeaWarning)
-        state = ermea.solve(model, str(equation), window=window, rtol=rtol)
-        full = ermea.solve(model, str(equation), window=window, threshold=np.inf)
+        state = ermea.solve(model_of(description), str(equation), window=window, rtol=rtol)
+        full = ermea.solve(model_of(twin), str(equation), window=window, threshold=np.inf)
     error = max(true_error(state, full) - full.error, 0.0)
-    return Trial(seed, family, 2**modes, rtol, state.error, error, state.dimension < full.dimension)
+    warned = any(isinstance(remark, ermea.ConvergenceWarning) for remark in state.warnings)
+    truncated = state.dimension < full.dimension
+    return Trial(seed, family, 2**modes, rtol, state.error, error, truncated, warned)
 
 
 def summary(trials):

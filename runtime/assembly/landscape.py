@@ -180,6 +180,13 @@ class Landscape:
         return float(max(steps) + 100 * self._ground_width)
 
     @cached_property
+    def is_driven(self) -> Array:
+        """Whether the leads differ in μ or β."""
+        values = np.array([(lead.mu, lead.beta) for lead in self.system.leads])
+        driven: Array = (values != values[0]).any(axis=(0, 1))
+        return driven
+
+    @cached_property
     def longest_fall(self) -> float:
         """A state further above the lowest than this may have no way down inside the bands."""
         widest = max(np.ptp(lead.band.support) for lead in self.system.leads)

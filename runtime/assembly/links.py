@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ermea.runtime.assembly.landscape import Landscape
+from ermea.runtime.assembly.shake import Shake
 from ermea.runtime.assembly.space import cluster_means
 from ermea.runtime.bands import Band
 from ermea.runtime.baths.bath import Bath
@@ -205,6 +206,7 @@ class Links:
             for sign in (1, -1)
         }
         self._known: dict[_Request, tuple[Any, Link]] = {}
+        self._shake: Shake | None = None
 
     @cached_property
     def strength(self) -> Array:
@@ -220,6 +222,12 @@ class Links:
         subset._channels = [k[self.lead_of_channel[k] == lead] for k in self._channels]
         subset.baths, subset._known = {sign: self.baths[sign]}, {}
         return subset
+
+    def shaken(self, shake: Shake) -> Links:
+        """The same links, with errors put in."""
+        other = copy(self)
+        other._shake, other._known = shake, {}
+        return other
 
     def leaving(
         self, source: Sector, count: int, *, coherent: bool, copies: int = 1, rough: bool = False
@@ -275,6 +283,11 @@ class Links:
             ],
             shared_rows=len(spectrum.energies(target)),
         )
+        gate = landscape.offset(source) - landscape.offset(target)
+        if self._shake is not None:
+            norms = np.linalg.norm(self.amplitudes[channels], axis=1)
+            operators = self._shake.operators(operators, norms, source, target)
+            gate += sign * self._shake.energy
         if copies > 1:
             operators *= np.sqrt(copies)
         source_mean, target_mean = spectrum.energies(source), target_energy
@@ -293,7 +306,7 @@ class Links:
             target_energy,
             source_mean[:count],
             target_mean,
-            landscape.offset(source) - landscape.offset(target),
+            gate,
         )
 
 

@@ -12,6 +12,7 @@ from ermea.runtime.system import Array
 _ROUNDING = 8 * np.finfo(float).eps
 # Eigenvectors and Lamb shifts are no better than this.
 _ERROR_FLOOR = 1e-11
+_CANCELS, _CLEAR = 1e-7, 10.0
 
 
 def by_lead(generator: Generator, by_channel: Array) -> Array:
@@ -34,7 +35,8 @@ class Yardstick:
 
     A lead's current is the difference of a flux in and a flux out. It is its own scale, unless
     it cancels: the scale is at least 1e-7 of the two fluxes, and 1e-3 of them or of the largest
-    current, whichever is less. So a current that vanishes by symmetry converges as well.
+    current, whichever is less. So a current that vanishes by symmetry converges as well. Where
+    every current cancels, and yet they clearly flow from lead to lead, the largest is the scale.
     """
 
     def __init__(self, generator: Generator, x: Array) -> None:
@@ -47,7 +49,10 @@ class Yardstick:
             (entering + leaving)[:, self._diagonal], np.abs(x[self._diagonal])
         )
         size = np.abs(self.currents)
-        scale = np.maximum(size, np.maximum(1e-3 * np.minimum(gross, size.max(0)), 1e-7 * gross))
+        doubt = np.abs(self.currents.sum(axis=0)) + _CLEAR * self.noise.max(axis=0)
+        flows = (size.max(axis=0) > 10 * doubt) & generator.space.landscape.is_driven
+        least = np.where(flows & (size < _CANCELS * gross).all(axis=0), 0.0, _CANCELS)
+        scale = np.maximum(size, np.maximum(1e-3 * np.minimum(gross, size.max(0)), least * gross))
         self.scale: Array = np.maximum(scale, np.maximum(1e-9 * scale.max(0), 1e-280))
         particles = generator.space.particles
         self._particles = particles, np.maximum(particles @ x[self._diagonal], 1e-3)

@@ -14,8 +14,11 @@ from ermea.runtime.system import Array
 _FAINT = 1e-230
 
 
-def steady_states(generator: Generator) -> tuple[Array, Array]:
-    """The packed states, and which of them to trust. The others need the careful solver."""
+def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
+    """The packed states, which of them to trust, and how many jumps each takes to relax.
+
+    The others need the careful solver.
+    """
     space, (points,) = generator.space, generator.batch
     chosen = np.flatnonzero(space.allowed)
     matrix = np.zeros((len(chosen), len(chosen), points))
@@ -33,9 +36,11 @@ def steady_states(generator: Generator) -> tuple[Array, Array]:
         response = np.linalg.solve(stack(coherences, coherences), stack(coherences, populations))
         order, point = np.argsort(space.cost, axis=0), np.arange(points)
         # Sets of states that only coherences connect are for the careful solver too.
-        _, connected = _stationary(rates[point, order[:, None], order], decay[order, point])
+        _, connected, _ = _stationary(rates[point, order[:, None], order], decay[order, point])
         rates = rates - np.ascontiguousarray(stack(populations, coherences)) @ response
-        weights, trusted = _stationary(rates[point, order[:, None], order], decay[order, point])
+        weights, trusted, slowness = _stationary(
+            rates[point, order[:, None], order], decay[order, point]
+        )
         x = np.zeros((space.size, points))
         x[space.diagonal[order], point] = weights
         x[chosen[coherences]] = -np.einsum("pcs,sp->cp", response, x[space.diagonal])
@@ -44,10 +49,10 @@ def steady_states(generator: Generator) -> tuple[Array, Array]:
         # Mirror images exchange their weight only through the symmetric sectors.
         trusted &= np.abs(x[space.diagonal[space.state_copies == 1]]).sum(axis=0) > _FAINT
     x[:, ~trusted] = 0
-    return x, trusted
+    return x, trusted, np.where(trusted, slowness, 0.0)
 
 
-def _stationary(rates: Array, decay: Array) -> tuple[Array, Array]:
+def _stationary(rates: Array, decay: Array) -> tuple[Array, Array, Array]:
     """The stationary distribution for the rates[to, from], whose diagonal is not read."""
     size = len(rates)
     outflow = np.empty(rates.shape[1:])
@@ -59,4 +64,5 @@ def _stationary(rates: Array, decay: Array) -> tuple[Array, Array]:
         weights[k] = (rates[k, :k] * weights[:k]).sum(axis=0) / outflow[k]
     # An outflow far below the state's own decay may be rounding noise on a dark state.
     trusted = (outflow[1:] > 1e-10 * decay[1:] + _FAINT * decay.max(axis=0)).all(axis=0)
-    return weights / weights.sum(axis=0), trusted
+    weights /= weights.sum(axis=0)
+    return weights, trusted, np.abs(weights[1:] * decay[1:] / outflow[1:]).sum(axis=0)

@@ -13,6 +13,7 @@ import numpy as np
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.elimination import Elimination, Level, Loss
+from ermea.runtime.resources import memory_limit
 from ermea.runtime.system import Array
 
 DIRECT_LIMIT = 900
@@ -23,10 +24,16 @@ DIRECT_LIMIT = 900
 _FAINTEST_RATE = 1e-250
 # The same with dark states, where rounding blurs every rate by 1e-16 of the fastest.
 _DARK_RATE = 1e-8
+# Rounding cannot tell relaxation that takes more jumps than this from none.
+_DARK_JUMPS = 1e13
 _STUCK = 1e-25
 _SMALLEST_LEVEL = 40
 _CLOSE_PAIRS = 100
 _CLOSE, _VERY_CLOSE = 0.25, 2.0
+# A pair is mixed if the leads couple its states by this part of their complex splitting.
+_MIXED = 0.1
+_FEW_MIXED = 0.01
+_LARGEST_LEVEL = 4000
 
 
 def ground_level(generator: Generator) -> Array:
@@ -65,6 +72,8 @@ class DirectSolver:
         self.cut_off = self._cut_off_states() | space.subspaces.empty
         lively = ~(self.cut_off[space.row] | self.cut_off[space.column])
         self._allowed = allowed = space.allowed & (lively | (space.row == space.column))
+        self.misses_slow_modes = False
+        """Whether coherences were left out that may make K relax far more slowly than this does."""
         self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
         self._chosen = np.flatnonzero(allowed) if self.exact else self._slow_pairs()
         self._is_population = (space.row == space.column)[self._chosen]
@@ -73,6 +82,8 @@ class DirectSolver:
         self._leak[self._populations[self.cut_off]] += self._fastest
         self._assemble()
         self.has_dark_states = False
+        self.damped = False
+        """Whether dark states would fill, so that every state is given a decay to stop them."""
         self._members = (
             space.subspaces.of_state[space.row[self._chosen]] == np.c_[: space.subspaces.count]
         )
@@ -81,7 +92,24 @@ class DirectSolver:
         if self._elimination.cancelled or weights.max() > 1e3:
             self._factorise(self._likeliest(weights))
         if self._elimination.cancelled:
-            self.has_dark_states = True
+            self._look_for_dark_states()
+
+    def _look_for_dark_states(self) -> None:
+        decay, everywhere = np.zeros((2, len(self._chosen)))
+        decay[self._populations] = np.abs(self.generator.decay)
+        everywhere[self._populations] = 1
+
+        def jumps_to_relax(start: Array) -> float:
+            return float(decay @ np.abs(self._solve_unpinned(start)))
+
+        with np.errstate(all="ignore"):
+            self.has_dark_states = not jumps_to_relax(everywhere) < _DARK_JUMPS
+            flux = decay * np.abs(self._pinned)
+            ground = np.zeros(len(flux))
+            ground[self._populations] = self.generator.space.ground_level
+            fed = not jumps_to_relax(flux / (flux.sum() or 1.0) + ground) < _DARK_JUMPS
+        if self.has_dark_states and fed:
+            self.damped = True
             self._factorise(self._pins)
 
     def _likeliest(self, populations: Array) -> Array:
@@ -124,17 +152,29 @@ class DirectSolver:
         close = np.flatnonzero(
             (coupling > _CLOSE * distance) & (space.row < space.column) & self._allowed
         )
-        # High states weigh little, so they yield first if there are too many close pairs.
-        order = np.lexsort(
-            (space.cost[space.row[close]], coupling[close] < _VERY_CLOSE * distance[close])
-        )
-        close = close[order[:_CLOSE_PAIRS]]
+        mixed = (size + size[space.transposed])[close] > 2 * _MIXED * np.abs(frequency[close])
+        # Where many states mix, as in dots whose hopping is as weak as the leads, only all their
+        # coherences together show that some combinations hardly decay.
+        needs_all = mixed.sum() > 2 + _FEW_MIXED * space.state_count
+        self.misses_slow_modes = bool(needs_all and not self._affords(close))
+        if self.misses_slow_modes or not needs_all:
+            # High states weigh little, so they yield first.
+            less_close = coupling[close] < _VERY_CLOSE * distance[close]
+            order = np.lexsort((space.cost[space.row[close]], less_close, ~mixed))
+            close = close[order[:_CLOSE_PAIRS]]
         chosen = np.sort(np.concatenate((space.diagonal, close, space.transposed[close])))
         frequency[frequency == 0] = -self._fastest
         self._inverse_frequency = self._allowed / frequency
         self._inverse_frequency[chosen] = 0
         self._mixing = -2 * size * size[space.transposed] * self._inverse_frequency.real
         return chosen
+
+    def _affords(self, pairs: Array) -> bool:
+        particles = self.generator.space.particles
+        sizes = np.bincount(
+            np.append(particles, np.repeat(particles[self.generator.space.row[pairs]], 2))
+        )
+        return bool(sizes.max() <= _LARGEST_LEVEL and 200 * sizes @ sizes <= memory_limit())
 
     def _assemble(self) -> None:
         """Sort the elements into levels of particle number, which only touch their neighbours."""
@@ -171,7 +211,7 @@ class DirectSolver:
 
     def _factorise(self, pins: Array) -> None:
         self._pins = pins
-        self._damping = self._fastest * (_DARK_RATE if self.has_dark_states else _FAINTEST_RATE)
+        self._damping = self._fastest * (_DARK_RATE if self.damped else _FAINTEST_RATE)
         parts = dict(self._parts)
         self._into_pin, from_pin = np.zeros((2, len(self._chosen)))
         for i, j in self._parts:
@@ -226,7 +266,7 @@ class DirectSolver:
         tolerance = 1e-13 if self.exact else 1e-6
         power = None
         # Without a leak one step reaches the limit, and more would only magnify rounding.
-        leaks = self._leak[self._populations[~self.cut_off]].any() and not self.has_dark_states
+        leaks = self._leak[self._populations[~self.cut_off]].any() and not self.damped
         for step in range(100 if leaks else 2):
             # Under a strong leak the iteration crawls. Squaring the inverse then doubles its pace.
             if step >= 40 and len(x) <= 2 * DIRECT_LIMIT:
@@ -244,6 +284,12 @@ class DirectSolver:
         state = np.zeros(self.generator.space.size)
         state[self._chosen] = x
         return state
+
+    def relaxed(self, state: Array) -> Array:
+        """A steady state after one more step of the iteration that found it."""
+        x, later = self._relax(state[self._chosen]), np.zeros(len(state))
+        later[self._chosen] = x / self._filling(x)
+        return later
 
     def solve_traceless(self, b: Array) -> Array:
         """The x with K x = b, where both have the trace 0 in each subspace."""
@@ -269,6 +315,7 @@ class BorrowedSolver:
         self._larger, self._space = larger, generator.space
         self._places = generator.space.places_in(larger.generator.space)
         self.has_dark_states = larger.has_dark_states
+        self.misses_slow_modes = larger.misses_slow_modes
         self.cut_off = larger.cut_off[
             larger.generator.space.row[self._places[self._space.diagonal]]
         ]

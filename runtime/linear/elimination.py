@@ -21,6 +21,7 @@ from ermea.runtime.system import Array
 _MOST_JUMPS = 300.0
 # A sum this much smaller than its terms is rounding noise.
 _CANCELLED = 1e-12
+_LEAST_PIVOT = 1e-24
 
 
 class Inverse(Protocol):
@@ -94,7 +95,7 @@ class _Chain:
 class Elimination:
     """The inverse of a block tridiagonal generator in which every population loses trace.
 
-    `cancelled` tells that some loss was lost in rounding. That marks a dark state: a
+    `cancelled` tells that some loss may be lost in rounding. That hints at a dark state: a
     superposition that does not decay, though the states it is made of do.
     """
 
@@ -139,7 +140,7 @@ class Elimination:
             dense = _Dense(matrix)
             if dense.singular:
                 self.cancelled = True
-                dense = _Dense(matrix - _CANCELLED * np.abs(matrix).max() * np.eye(len(matrix)))
+                dense = _Dense(matrix - 1e-15 * np.abs(matrix).max() * np.eye(len(matrix)))
             return dense
         if not is_population.all():
             order = np.argsort(is_population, kind="stable")
@@ -151,9 +152,9 @@ class Elimination:
         np.fill_diagonal(matrix, 0)
         outflow = matrix.sum(axis=0) + loss.rate
         if not matrix.any():
-            noise = np.abs(outflow) < _CANCELLED * loss.size
-            self.cancelled |= bool(noise.any())
-            return _Diagonal(-np.where(noise, _CANCELLED * loss.size, outflow))
+            self.cancelled |= bool((np.abs(outflow) < _CANCELLED * loss.size).any())
+            least = _LEAST_PIVOT * loss.size
+            return _Diagonal(-np.where(np.abs(outflow) < least, least, outflow))
         np.fill_diagonal(matrix, -outflow)
         dense = _Dense(matrix)
         if not dense.singular:

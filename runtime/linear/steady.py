@@ -12,10 +12,13 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick
 from ermea.runtime.linear.direct import DIRECT_LIMIT, BorrowedSolver, DirectSolver, Solver
+from ermea.runtime.resources import memory_limit
 from ermea.runtime.system import Array
 
 KRYLOV_VECTORS = 40
 _RESTARTS = 8
+_THOROUGH, _THOROUGH_VECTORS = 1e-7, 250
+_LEAST_SHRINKAGE = 1e-12
 _BORROWED_MISMATCH = 1e-3
 # If the iteration stalls on a space of this size or less, elimination is still affordable.
 _LAST_RESORT = 8000
@@ -27,14 +30,16 @@ def _norm(vector: Array) -> float:
 
 def gmres(
     operator: Callable[[Array], Array], b: Array, goal: float, steps: int
-) -> tuple[Array, Array]:
-    """Solve operator(x) = b until the residual's norm is below `goal`; give x and the residual.
+) -> tuple[Array, Array, float]:
+    """Solve operator(x) = b to within `goal`, for an operator that is nearly the identity.
 
-    SciPy's spends another product on the residual, which is a tenth of a solve here.
+    Gives x, the residual, and the most that the operator was seen to shrink a vector by: the
+    error is the residual over that. SciPy's spends another product on the residual, which is a
+    tenth of a solve here.
     """
     norm = _norm(b)
     if norm <= goal:
-        return np.zeros(len(b)), b
+        return np.zeros(len(b)), b, 1.0
     basis = np.empty((steps + 1, len(b)))
     hessenberg = np.zeros((steps + 1, steps))
     basis[0] = b / norm
@@ -49,30 +54,36 @@ def gmres(
             raise ConvergenceError("the iteration for the steady state overflowed")
         basis[k] = vector / (length or 1.0)
         target = np.append(norm, np.zeros(k))
-        solution = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)[0]
+        solution, _, _, singular = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)
         residual = target - hessenberg[: k + 1, :k] @ solution
-        if _norm(residual) <= goal or not length:
+        shrinks = float(np.clip(singular[-1], _LEAST_SHRINKAGE, 1.0))
+        if _norm(residual) <= goal * shrinks or not length:
             break
-    return solution @ basis[:k], residual @ basis[: k + 1]
+    return solution @ basis[:k], residual @ basis[: k + 1], shrinks
 
 
 def refine(
     operator: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
+    solver: Solver,
     guess: Array,
     weights: Array,
     goal: float,
     steps: int = KRYLOV_VECTORS,
 ) -> tuple[Array, Array]:
-    """Solve operator(x) = b, given guess = precondition(b); give x and its likely error.
+    """Solve operator(x) = b, given guess = solver.solve_traceless(b); give x and its likely error.
 
     The preconditioner stands on the left, so that the residual is an error in x, which
     `weights` turn into an error of the observables.
     """
-    solution, residual = gmres(
-        lambda v: weights * precondition(operator(v / weights)), weights * guess, goal, steps
+    start = weights * guess
+    if solver.misses_slow_modes:
+        # They show in the residual only after all else has converged.
+        goal = min(goal, _THOROUGH * _norm(start))
+        steps = max(steps, min(_THOROUGH_VECTORS, int(memory_limit() / 32 / len(start))))
+    solution, residual, shrinks = gmres(
+        lambda v: weights * solver.solve_traceless(operator(v / weights)), start, goal, steps
     )
-    return (solution + residual) / weights, residual / weights
+    return (solution + residual) / weights, residual / weights / shrinks
 
 
 @dataclass(frozen=True)
@@ -100,7 +111,7 @@ class Solution:
         operator = _jacobian(generator, x)
         y = np.zeros(len(x))
         for _ in range(_RESTARTS):
-            step, rest = refine(operator, self.solver.solve_traceless, guess, weights, goal)
+            step, rest = refine(operator, self.solver, guess, weights, goal)
             y += step
             if _norm(weights * rest) <= goal:
                 return y
@@ -143,7 +154,10 @@ def find_steady_state(
     x = solver.steady_state()
     if not np.isfinite(x).all():
         raise ConvergenceError("the generator is singular beyond what rounding lets us resolve")
-    return Solution(generator, solver, x, 1e-7 if solver.has_dark_states else 0.0)
+    if not solver.damped:
+        return Solution(generator, solver, x, 0.0)
+    drift = Yardstick(generator, x).measure(solver.relaxed(x) - x)
+    return Solution(generator, solver, x, 1e-7 + 2 * drift)
 
 
 def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: float) -> Solution:
@@ -153,10 +167,16 @@ def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: floa
 
 def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) -> float:
     """Rounding in K v acts like a faint source, which a long-lived set of states magnifies."""
+    return slowness(generator, solver, x, 4 * np.finfo(float).eps * v)
+
+
+def slowness(generator: Generator, solver: Solver, x: Array, v: Array) -> float:
+    """The relative change of x, if a source as large as the jumps out of v fed its states."""
     source = np.zeros(len(x))
     diagonal = generator.space.diagonal
-    source[diagonal] = 4 * np.finfo(float).eps * np.abs(generator.decay * v[diagonal])
-    return Yardstick(generator, x).measure(solver.solve_traceless(source))
+    source[diagonal] = np.abs(generator.decay * v[diagonal])
+    with np.errstate(all="ignore"):
+        return Yardstick(generator, x).measure(solver.solve_traceless(source))
 
 
 def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
@@ -169,7 +189,7 @@ def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
 def _newton(
     generator: Generator, solver: Solver, x: Array, tolerance: float
 ) -> tuple[Array, float]:
-    error = np.inf
+    error = remaining = np.inf
     for _ in range(_RESTARTS):
         yardstick = Yardstick(generator, x)
         loss = generator.space.subspaces.mean(generator.leak, x)
@@ -179,11 +199,15 @@ def _newton(
         )
         guess = solver.solve_traceless(-generator.residual(x) - loss * x)
         previous, error = error, yardstick.measure(guess)
-        if error > 0.5 * previous or max(error, _norm(weights * guess)) <= tolerance:
+        if error > 0.5 * previous:
+            return x + guess, max(error, remaining)
+        if max(error, _norm(weights * guess)) <= tolerance and not solver.misses_slow_modes:
             return x + guess, error
         operator = _jacobian(generator, x)
-        step, rest = refine(operator, solver.solve_traceless, guess, weights, 0.3 * tolerance)
+        step, rest = refine(operator, solver, guess, weights, 0.3 * tolerance)
         x = x + step
+        # A long step leaves its rounding in the trace.
+        x /= generator.space.subspaces.filling(x)
         # Newton's step is final if it was small enough for rounding and its square not to count.
         rest += abs(generator.leak @ step) / yardstick.scale.min() * step
         remaining = Yardstick(generator, x).measure(rest) + _rounding_error(
@@ -191,4 +215,4 @@ def _newton(
         )
         if max(remaining, _norm(weights * rest)) <= tolerance:
             return x, remaining
-    return x, error
+    return x, remaining

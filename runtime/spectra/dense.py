@@ -15,7 +15,7 @@ _SPARE_COLUMNS = 16
 
 class DenseSpectrum(Spectrum):
     complete = True
-    _noise, _residual = 1e-13, 2e-15
+    _noise, residual = 1e-13, 2e-15
 
     def __init__(
         self, hamiltonian: Polynomial, space: FockSpace, channels: Array, gate: float

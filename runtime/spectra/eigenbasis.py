@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -66,7 +67,7 @@ class Spectrum(ABC):
     _noise: float
     """Matrix elements below this fraction of a channel's norm are rounding errors."""
 
-    _residual: float
+    residual: float
     """The residual of an eigenvector, relative to the width of its sector's spectrum."""
 
     def __init__(
@@ -82,10 +83,10 @@ class Spectrum(ABC):
         self._hamiltonian = Operator(terms)
         self.flip = space.flip(terms)
         self._gate = gate
-        try:
-            self.symmetry, self.searched = Symmetry.find(terms, space, channels, gate), True
-        except OutOfReachError:
-            self.symmetry, self.searched = None, False
+        self.symmetry, self.searched = None, False
+        with suppress(OutOfReachError):
+            if len(channels):
+                self.symmetry, self.searched = Symmetry.find(terms, space, channels, gate), True
         if self.flip and self.symmetry and not self.symmetry.survives_flip():
             self.flip = None
         self._sectors = [sector for sector in space.sectors if not self._is_mirror(sector)]
@@ -257,7 +258,7 @@ class Spectrum(ABC):
             lambda vectors: sector_hamiltonian(self._hamiltonian, space, sector) @ vectors,
             self._hamiltonian.diagonal_sizes(space.basis(sector)) + self._gate * sum(sector),
             None if symmetry is None else partial(symmetry.matrix, sector),
-            self._residual,
+            self.residual,
         )
 
     def _parities(self, sector: Sector) -> tuple[int, ...]:

@@ -22,7 +22,6 @@ from ermea.runtime.system import Array, real_if_possible
 _ROUNDING = 64 * np.finfo(float).eps
 # Past this, it is better to miss a symmetry, which shows in the error, than to invent one.
 _MOST_SLACK = 1e-9
-_MOST_HIDDEN = 12
 _LARGEST_TABLE = 1500
 
 
@@ -55,9 +54,13 @@ class HiddenModes(NamedTuple):
 
 
 def hidden_modes(
-    terms: Terms, space: FockSpace, channels: Array, gate: float
+    terms: Terms, space: FockSpace, channels: Array, gate: float, *, by_degree: bool
 ) -> HiddenModes | None:
-    """None if there are none. `gate` is an energy that was taken from every level."""
+    """None if there are none. `gate` is an energy that was taken from every level.
+
+    A symmetry that maps modes to modes commutes with a factor's terms of each degree. To use that,
+    `by_degree`, leaves fewer modes hidden and keeps a hopping apart from a far larger repulsion.
+    """
     rotations = [np.eye(size) for size in space.sizes]
     reached, slack = [0] * len(space.sizes), _ROUNDING
     found = [rows.conj() for rows in np.split(channels[:, space.modes], space.starts[1:], axis=1)]
@@ -78,10 +81,8 @@ def hidden_modes(
             (1 << start + size) - (1 << start + count)
             for start, size, count in zip(space.starts, space.sizes, reached, strict=True)
         )
-        factors = _factors(tables, space, rotations, mask, slack)
+        factors = _factors(tables, space, rotations, mask, slack, by_degree)
         if sum(reached) == before:
-            if mask.bit_count() > _MOST_HIDDEN:
-                raise OutOfReachError
             polynomials, slack = _independent(factors, slack)
             return HiddenModes(rotations, mask, polynomials, slack)
         candidates = [
@@ -164,9 +165,10 @@ def _factors(
     rotations: Sequence[Array],
     hidden: int,
     slack: float,
+    by_degree: bool,
 ) -> list[_Factor]:
     """For each product of reached modes, the polynomial in the hidden ones that multiplies it."""
-    factors: dict[tuple[int, int], _Factor] = defaultdict(dict)
+    factors: dict[tuple[int, ...], _Factor] = defaultdict(dict)
     for counts, table in tables.items():
         change = reduce(np.kron, map(_determinants, rotations[::-1], counts[::-1]))
         pattern = (change != 0).astype(float)
@@ -180,7 +182,7 @@ def _factors(
             if (made | gone) & hidden:
                 passes = (made & hidden).bit_count() * (gone & ~hidden).bit_count()
                 value = signs[i] * signs[j] * (-1) ** passes * values[i, j]
-                factor = factors[made & ~hidden, gone & ~hidden]
+                factor = factors[made & ~hidden, gone & ~hidden, by_degree * sum(counts)]
                 factor[made & hidden, gone & hidden] = value, sizes[i, j]
     return list(factors.values())
 

@@ -68,7 +68,7 @@ class KrylovSpectrum(Spectrum):
     """With `forced`, it iterates even where dense diagonalisation of a sector would be faster."""
 
     complete = False
-    _noise, _residual = 1e-10, 1e-11
+    _noise, residual = 1e-10, 1e-11
 
     def __init__(
         self,

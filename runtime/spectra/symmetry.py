@@ -15,11 +15,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ermea.runtime.spectra.fock import FockSpace, Operator, Sector, Terms, configurations
-from ermea.runtime.spectra.hidden_modes import HiddenModes, hidden_modes
+from ermea.runtime.spectra.hidden_modes import HiddenModes, OutOfReachError, hidden_modes
 from ermea.runtime.system import Array
 
 _FACTORS_IN_A_WORD = 4
-_MOST_NOISE = 1e-6
+_MOST_NOISE = 1e-9
+_FEW_HIDDEN, _MOST_HIDDEN = 10, 12
 
 
 class Symmetry:
@@ -41,9 +42,17 @@ class Symmetry:
 
     @classmethod
     def find(cls, terms: Terms, space: FockSpace, channels: Array, gate: float) -> Symmetry | None:
-        hidden = hidden_modes(terms, space, channels, gate) if len(channels) else None
-        symmetry = None if hidden is None else cls(space, hidden)
-        return symmetry if symmetry is not None and symmetry.count > 1 else None
+        """Of the symmetries of any kind and those that map modes to modes, the finer one."""
+        any_kind = hidden_modes(terms, space, channels, gate, by_degree=False)
+        if any_kind is None:
+            return None
+        of_modes = hidden_modes(terms, space, channels, gate, by_degree=True)
+        if of_modes and of_modes.mask.bit_count() > _MOST_HIDDEN:
+            raise OutOfReachError
+        found = [cls(space, of_modes)] if of_modes else []
+        if any_kind.mask.bit_count() <= _FEW_HIDDEN:
+            found.append(cls(space, any_kind))
+        return max((s for s in found if s.count > 1), key=lambda s: s.count, default=None)
 
     def matrix(self, sector: Sector, vectors: Array) -> Array:
         """The operator whose eigenvalue is a subspace's number, between some states."""
@@ -137,7 +146,7 @@ def _decomposed(
         noise[rows] = (error / np.minimum(steps[starts[:-1]], steps[starts[1:]]))[level]
         levels[rows] = levels.max() + 1 + level
         bases.append(basis)
-    noise = np.clip(noise, slack, _MOST_NOISE)
+    noise = np.clip(noise, slack, max(_MOST_NOISE, 30 * slack))
     order = np.concatenate(spans)
     coupling = generic()[order][:, order]
     bases = _aligned(coupling, bases, levels[order], noise[order])

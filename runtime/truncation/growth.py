@@ -10,7 +10,7 @@ from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import Space
 from ermea.runtime.errors import ConvergenceError, TooLargeError
 from ermea.runtime.linear.accuracy import Yardstick
-from ermea.runtime.linear.direct import DIRECT_LIMIT
+from ermea.runtime.linear.rounding import rounding_error
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.spectra.polish import RESOLUTION
 from ermea.runtime.system import Array
@@ -45,6 +45,9 @@ class Run:
 
     solution: Solution = field(init=False)
 
+    rounding: float = 0.0
+    """The error that rounding in the eigenstates and in K leaves in the solution."""
+
     def solve_at(self, threshold: float, tolerance: float, *, look_ahead: bool = False) -> None:
         """Take one step. If its error will be asked for, `look_ahead` shares work with that."""
         problem = self.problem
@@ -57,6 +60,7 @@ class Run:
             guess = None if known is None else known[0].carry(known[1], generator.space)
             larger = horizon.solver if horizon and problem.virtual_threshold == np.inf else None
             self.solution = find_steady_state(generator, tolerance, guess, larger)
+            self.rounding = rounding_error(self.solution, problem.options.tolerance)
         self.estimate = None
         nu_c = abs(self.solution.eigenvalue)
         self.history.append(Step(threshold, problem.unknowns(counts), nu_c, np.nan))
@@ -86,10 +90,7 @@ class Run:
                 self.solve_at(threshold, tolerance, look_ahead=look_ahead)
             except ConvergenceError:
                 counts = problem.kept_states(threshold)
-                if (
-                    threshold == problem.virtual_threshold
-                    or problem.unknowns(counts) > DIRECT_LIMIT
-                ):
+                if threshold == problem.virtual_threshold or problem.holds_every_state(counts):
                     raise
                 threshold = threshold_above(problem, threshold, 2 * sum(counts.values()))
             else:
@@ -113,16 +114,17 @@ class Run:
             return None
         horizon = Horizon(problem, near_extent(problem, self.history[-1].threshold))
         with problem.threads(horizon.counts):
-            estimate = horizon.assess(self.solution)
+            estimate = horizon.assess(self.solution, self.rounding)
         return estimate if estimate.floor <= _MINOR_SHARE * estimate.truncation else None
 
     def _full_estimate(self) -> Estimate:
         solution, horizon = self.solution, self._horizon_for(self.history[-1].threshold)
         if horizon is None:
             floor = solution.error + float(Yardstick(solution.generator, solution.x).rounding)
+            floor += self.rounding
             return Estimate(0.0, floor, solution.generator.space, solution.x)
         with self.problem.threads(horizon.counts):
-            return self._with_virtual_feed(horizon, horizon.assess(solution))
+            return self._with_virtual_feed(horizon, horizon.assess(solution, self.rounding))
 
     def _with_virtual_feed(self, horizon: Horizon, estimate: Estimate) -> Estimate:
         """Add what the Lamb shift feeds beyond the horizon, which widens until that is small."""
@@ -135,7 +137,7 @@ class Run:
         if sensitivity * flux.at(horizon.limit) > allowance:
             cost = flux.cost_for(allowance / sensitivity, horizon.limit, reach=0.0)
             self.horizon = horizon = Horizon(problem, Extent(threshold_above(problem, cost, 1)))
-            estimate = horizon.assess(self.solution)
+            estimate = horizon.assess(self.solution, self.rounding)
         beyond = sensitivity * flux.at(horizon.limit)
         return replace(estimate, truncation=estimate.truncation + float(beyond))
 

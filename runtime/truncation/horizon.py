@@ -33,6 +33,7 @@ _MOST_UNKNOWNS = 2_000_000
 # A state beyond the horizon is taken to live this many times longer than its channel allows.
 _LIFETIME_FACTOR = 10.0
 _MOST_UNSEEN = 1.5
+_CORRECTION_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,8 @@ class Horizon:
         change[diagonal] += generator.leak[diagonal] * x[diagonal]
         return change
 
-    def assess(self, solution: Solution) -> Estimate:
+    def assess(self, solution: Solution, rounding: float) -> Estimate:
+        """`rounding` is the error that the eigenstates and the elements of K leave."""
         kept, generator = solution.generator, self.generator
         space = generator.space
         inside = kept.space.places_in(space)
@@ -142,12 +144,12 @@ class Horizon:
             ) * solution.x
         else:
             current_change = Yardstick(generator, x).currents - Yardstick(kept, solution.x).currents
-        change = self._correction(x, residual)
+        change, doubt = self._correction(x, residual)
         yardstick = Yardstick(generator, x + change)
-        seen = yardstick.measure(change, current_change)
+        seen = yardstick.measure(change, current_change) + yardstick.measure(doubt)
         better = x + change
         unseen = self._beyond(better, yardstick, seen, solution)
-        floor = float(yardstick.rounding) + solution.error
+        floor = float(yardstick.rounding) + solution.error + rounding
         quadrature = _quadrature_error(solution)
         floor += quadrature + self._dropped_coherences(solution)
 
@@ -157,14 +159,16 @@ class Horizon:
         profile = Profile.of(space, shares, SAFETY * unseen, self.limit)
         return Estimate(SAFETY * (seen + unseen), floor, space, better, profile, quadrature)
 
-    def _correction(self, x: Array, residual: Array) -> Array:
-        precondition = self.solver.solve_traceless
-        change = precondition(-residual)
-        if not self.solver.exact:
-            weights = Yardstick(self.generator, x + change).weights()
-            goal = 0.1 * float(np.linalg.norm(weights * change))
-            change, _ = refine(self._reflecting, precondition, change, weights, goal, 8)
-        return change
+    def _correction(self, x: Array, residual: Array) -> tuple[Array, Array]:
+        """The change that makes x steady here, and the likely error of that change."""
+        change = self.solver.solve_traceless(-residual)
+        if self.solver.damped and self.solver.exact:
+            change = self.solver.steady_state() - x
+        if self.solver.exact:
+            return change, np.zeros(len(x))
+        weights = Yardstick(self.generator, x + change).weights()
+        goal = 0.1 * float(np.linalg.norm(weights * change))
+        return refine(self._reflecting, self.solver, change, weights, goal, _CORRECTION_STEPS)
 
     def error_per_flux(self, x: Array) -> float:
         """The error that a unit of flux makes, if it comes down from beyond the horizon."""
@@ -189,7 +193,9 @@ class Horizon:
         # The flux beyond the horizon does as much harm as that which ends within it.
         within = abs(solution.eigenvalue) - flux.sum()
         share = flux.sum() / max(within, flux.sum() / _MOST_UNSEEN)
-        return float(population + currents + seen * share)
+        # A slow mode keeps what it is fed far longer than any one state lives.
+        trapped = flux.sum() * self.error_per_flux(x)
+        return float(max(population + currents, trapped) + seen * share)
 
     def _dropped_coherences(self, solution: Solution) -> float:
         """A coherence with a state beyond the horizon is about the coupling over the gap."""
