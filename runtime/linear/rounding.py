@@ -8,6 +8,7 @@ Then the equation is solved again with errors of that size put in, to see what t
 from __future__ import annotations
 
 from copy import copy
+from operator import attrgetter
 
 import numpy as np
 
@@ -25,6 +26,7 @@ HARMLESS = 0.02
 _ELEMENT_ROUNDING = 4 * np.finfo(float).eps
 # One trial is a random sample of the error, and may fall short of it.
 _SAFETY = 3.0
+_CLOSE = 1e9
 _SHARE = 1e-3
 _NOT_SMALL = 1e3
 
@@ -45,9 +47,15 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
         other = find_steady_state(shaken, HARMLESS * tolerance, x)
     except ConvergenceError:
         return min(bound, 1.0)
+    # Which of two close states holds a population is up to rounding, so they count together.
+    energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
+    apart = (np.abs(np.diff(energies)) > _CLOSE * errors[1:]) | (np.diff(space.particles) > 0)
+    change, group = np.zeros(len(x)), np.cumsum(np.append(0, apart))
+    sums = np.bincount(group, (other.x - x)[space.diagonal])
+    change[space.diagonal] = (sums / np.bincount(group))[group]
     yardstick = Yardstick(generator, x)
-    change = Yardstick(shaken, other.x).currents - yardstick.functionals @ other.x
-    return _SAFETY * yardstick.measure(other.x - x, change)
+    currents = Yardstick(shaken, other.x).currents - yardstick.currents
+    return _SAFETY * yardstick.measure(change, currents - yardstick.functionals @ change)
 
 
 def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> Array:

@@ -23,7 +23,6 @@ from ermea.runtime.system import Array, Polynomial
 
 Potentials = Sequence[float] | Array
 
-# To zero more would spoil the interference between close levels.
 _MOST_NOISE = 1e-10
 _ENTRY_OVERHEAD = 1000
 
@@ -249,7 +248,9 @@ class Spectrum(ABC):
     def blur(self, sector: Sector) -> Array:
         """For each known state, the part of a channel's norm below which an element counts as 0."""
         states = self._known(sector)
-        blur: Array = np.clip(5 * states.errors / states.gaps(), self._noise, _MOST_NOISE)
+        blur: Array = states.errors / states.gaps()
+        # Closer levels mix by more, but to zero that much would spoil their interference.
+        blur = np.where(blur < _MOST_NOISE, np.maximum(blur, self._noise), self._noise)
         return blur
 
     def _polisher(self, sector: Sector) -> Polisher:

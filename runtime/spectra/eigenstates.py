@@ -41,7 +41,7 @@ class Eigenstates(NamedTuple):
             level[order[1:]] = np.cumsum(apart)
             energies = (np.bincount(level, self.energies) / np.bincount(level))[level]
             erased = self.erased + self.energies - energies
-            erased[np.abs(erased) < 10 * self.errors] = 0
+            erased[np.abs(erased) < self.errors] = 0
             states = self._replace(energies=energies, erased=erased)
             states = states.take(np.argsort(level, kind="stable"))
         return Eigenstates(*map(read_only, states._replace(energies=states.energies + offset)))
