@@ -6,6 +6,8 @@ Names load on first use, so that a generated module imports neither sympy nor ji
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ermea.runtime.operators import set_reader as _set_reader
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -56,6 +58,8 @@ _HOMES = {
 _MODULES = ("examples", "molecules", "plots", "symbolic", "testing")
 
 __all__ = list(_HOMES)
+
+_set_reader(lambda *arguments: import_module("ermea.operators").read_operator(*arguments))
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ermea.evaluation import evaluator, parameter_names
 from ermea.runtime.assumptions import check_assumptions
-from ermea.runtime.operators import mode_text, set_reader
+from ermea.runtime.operators import mode_text
 from ermea.runtime.system import Label, Polynomial, Term, real_if_possible
 from ermea.symbolic import Hamiltonian, fermions, normal_order
 from ermea.symbolic.scalars import assumptions
@@ -41,6 +41,3 @@ def indexed(terms: Iterable[fermions.Term], labels: Sequence[Label]) -> tuple[Te
         (tuple(mode[label] for label in creators), tuple(mode[label] for label in annihilators))
         for creators, annihilators in terms
     )
-
-
-set_reader(read_operator)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from difflib import get_close_matches
 from importlib import import_module
 from pkgutil import iter_modules
@@ -12,27 +12,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ermea import generated
-from ermea.runtime import operators, solver
+from ermea.runtime import solver
 from ermea.runtime.compiled import model_of
 from ermea.runtime.errors import ErmeaWarning, warn
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Bindable, Label, Polynomial
+from ermea.runtime.system import Bindable
 
 if TYPE_CHECKING:
     from ermea.runtime.dynamics import Evolution
-
-
-def _read_operator(
-    operator: object, labels: Sequence[Label], params: Mapping[str, complex]
-) -> Polynomial:
-    from ermea.operators import read_operator  # Not above, since it loads sympy.
-
-    return read_operator(operator, labels, params)
-
-
-operators.set_reader(_read_operator)
 
 
 def solve(

@@ -96,7 +96,6 @@ class Coherences:
     def _bands(self, step: Sector) -> dict[SectorPair, Array]:
         """For each block with this difference of charges, the band of each element."""
         blocks, initial = self._space.blocks, self._initial[step]
-        reach = self._space.gap + self._links.resolution
         seeds = {}
         for sectors, block in initial.items():
             frequency = np.where(block != 0, self._links.frequencies(sectors), np.nan)
@@ -104,7 +103,7 @@ class Coherences:
         low, high = (
             np.concatenate([seeds[key][k][initial[key] != 0] for key in seeds]) for k in (0, 1)
         )
-        starts, ends = _merged(low, high, reach)
+        starts, ends = _merged(low, high, self._space.gap)
         bands = {}
         for first in blocks:
             if (second := difference(first, step)) in blocks:
@@ -115,13 +114,14 @@ class Coherences:
                 band = np.minimum(np.searchsorted(ends, low), len(ends) - 1)
                 inside = (low <= ends[band]) & (high >= starts[band])
                 if first == second:
-                    inside &= low > 0
+                    inside &= self._links.frequencies((first, first)) > 0
                 bands[first, second] = np.where(inside, band, _NO_BAND)
         return bands
 
     def _ranges(self, sectors: SectorPair, values: Array) -> tuple[Array, Array]:
         """For each element, the least and the greatest value in its pair of clusters, bar NaN."""
-        low = high = values
+        resolution = self._links.resolution(sectors)
+        low, high = values - resolution, values + resolution
         for axis, sector in enumerate(sectors):
             edges = self._space.blocks[sector].edges
             low = np.fmin.reduceat(low, edges[:-1], axis).repeat(np.diff(edges), axis)

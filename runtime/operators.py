@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     Reader = Callable[[object, Sequence[Label], Mapping[str, complex]], Polynomial]
 
 _HERMITIAN_WITHIN = 1e-12
-_reader: Reader | None = None
+_reader: Reader
 
 
 def set_reader(reader: Reader) -> None:
@@ -28,8 +28,6 @@ def set_reader(reader: Reader) -> None:
 
 def bind_operator(operator: object, system: System, params: Mapping[str, complex]) -> Polynomial:
     """Any polynomial in `c` and `n`, with the values of the parameters in its coefficients."""
-    if _reader is None:
-        raise TypeError("nothing that reads operators is loaded: use `ermea.solve`")
     return _reader(operator, system.labels, params)
 
 

@@ -30,9 +30,9 @@ def true_error(state, full):
     # A lead that is alone on its modes carries no current, so it is sized by the others.
     scale = np.maximum(np.abs(exact), 1e-3 * np.abs(exact).max())
     currents = np.abs(np.array(list(state.current.values())) - exact) / scale
-    # Within a level the basis is a matter of choice, so only its whole population counts.
+    # Among close levels the basis is up to rounding, so only their whole population counts.
     sector, energy = full.levels.sector, full.levels.energy
-    apart = (np.diff(energy) > 1e-9) | np.diff(sector, axis=0).any(axis=1)
+    apart = (np.diff(energy) > 1e-5) | np.diff(sector, axis=0).any(axis=1)
     changes = state.levels.population - full.levels.population
     populations = np.abs(np.bincount(np.cumsum(np.r_[0, apart]), changes)).sum()
     return max(currents.max(), populations, abs(state.particles / full.particles - 1))

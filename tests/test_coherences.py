@@ -258,6 +258,16 @@ def test_a_slow_decay_beside_a_huge_repulsion():
     assert moment(1e10, up(0, "u") + up(0, "d"), Sx) == pytest.approx(right, rel=1e-5)
 
 
+def test_a_huge_repulsion_leaves_close_frequencies_apart():
+    """A spin turns at two frequencies, by whether its neighbour is filled, and each decays."""
+    S, times = spin([0]), np.array([0, 100.0])
+    H = (0.1 + 1e-4 * n(1)) * S[2] + 1e10 * n(0, "u") * n(0, "d") + 0.3 * n(1)
+    model = ermea.Model(H, [ermea.Lead("L", [0.1 * c(1)], BAND, 0.3, 0.0)])
+    run = ermea.evolve(model, "davies", times, initial=up(0, "u") + up(0, "d"), lamb_shift=False)
+    filling_rate = np.pi * BAND.density * 0.01
+    assert run.coherence == pytest.approx(np.exp(-filling_rate * times))
+
+
 def test_a_mean_is_complex_unless_the_operator_is_hermitian():
     x = sympy.Symbol("x")
     junction = Junction(TWO_SITES, *JUNCTIONS["along z"])

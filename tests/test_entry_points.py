@@ -2,6 +2,8 @@
 
 import importlib.util
 import runpy
+import subprocess
+import sys
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -195,3 +197,13 @@ def test_a_stored_model():
         [0.5], abs=1e-5
     )
     assert ermea.sweep(model, "crb", {V: [0, 1]}).attrs["bias_parameters"] == '["V"]'
+
+
+def test_generated_modules_read_operators_on_their_own():
+    script = (
+        "from ermea.generated import benzene, crb; from ermea.symbolic import n\n"
+        "state = crb.solve(benzene, {'V': 0}, window=0.1)\n"
+        "print(state.expect(sum(n(*label) for label in benzene.LABELS)) / state.particles)"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert float(result.stdout) == pytest.approx(1)

@@ -69,12 +69,13 @@ class BlockLinks:
         frequencies: Array = first[:, None] - second - self._offset(sectors)
         return frequencies
 
-    @cached_property
-    def resolution(self) -> float:
-        """Frequencies closer than this are equal."""
-        landscape = self.space.landscape
-        gates = max(abs(landscape.offset(sector)) for sector in self.space.blocks)
-        return landscape.spectrum.resolution + 16 * math.ulp(gates)
+    def resolution(self, sectors: SectorPair) -> Array:
+        """For each element of a block: frequencies closer than this to its own are equal to it."""
+        states, blocks = self.space.landscape.spectrum.states, self.space.blocks
+        first, second = (states(sector).widths[: blocks[sector].count] for sector in sectors)
+        gates = max(abs(self.space.landscape.offset(sector)) for sector in sectors)
+        resolution: Array = first[:, None] + second + 16 * math.ulp(gates)
+        return resolution
 
     def gains(self, sectors: SectorPair) -> dict[SectorPair, Link]:
         """By the block that they lead to. The states of the first sector come first."""
