@@ -20,6 +20,7 @@ Counts = Mapping[Sector, int]
 _GATE_ROUNDING = 8 * np.finfo(float).eps
 # A level this many hoppings above another would drown it in rounding, if it were the gate.
 _FAR_LEVEL = 1e3
+_LEAST_DRIVE = 1e-8
 _REMEMBERED_SPECTRA = 4
 
 
@@ -181,9 +182,11 @@ class Landscape:
 
     @cached_property
     def is_driven(self) -> Array:
-        """Whether the leads differ in μ or β."""
-        values = np.array([(lead.mu, lead.beta) for lead in self.system.leads])
-        driven: Array = (values != values[0]).any(axis=(0, 1))
+        """Whether the leads differ in μ or β by more than a grid's rounding can make them."""
+        leads = self.system.leads
+        mu, beta = np.array([(lead.mu, np.minimum(lead.beta, 1e200)) for lead in leads]).swapaxes(0, 1)
+        drive = np.ptp(mu, axis=0) * beta.max(axis=0)
+        driven: Array = (drive > _LEAST_DRIVE) | (np.ptp(beta, axis=0) > _LEAST_DRIVE * beta[0])
         return driven
 
     @cached_property

@@ -15,7 +15,7 @@ _WIDER = 5.0
 _TYPICAL = 0.2
 
 
-def scatter(first: Array, second: Array | float = 0.0) -> Array:
+def scatter(first: Array, second: Array | float) -> Array:
     """Numbers between −1 and 1 that look random, but depend on two indices alone."""
     values: Array = np.sin((first + 1.0) * (first + 38.0) * (second + 1.5))
     return values
@@ -24,8 +24,11 @@ def scatter(first: Array, second: Array | float = 0.0) -> Array:
 class Shake:
     """For the first states of some sectors. `energy` is an error in each transition's energy."""
 
-    def __init__(self, spectrum: Spectrum, counts: Mapping[Sector, int], energy: float) -> None:
+    def __init__(
+        self, spectrum: Spectrum, counts: Mapping[Sector, int], energy: float, seed: int
+    ) -> None:
         self._spectrum, self._counts, self.energy = spectrum, counts, energy
+        self._seed = seed
         self._rotation = cache(self._mixing)
 
     def _mixing(self, sector: Sector) -> Array:
@@ -34,7 +37,7 @@ class Shake:
         a, b = np.ogrid[: len(states.energies), : len(states.energies)]
         splitting = states.energies[a] - states.energies[b]
         errors = _TYPICAL * np.minimum(states.errors[a], states.errors[b])
-        errors *= scatter(np.minimum(a, b), np.maximum(a, b))
+        errors *= scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
         errors *= states.parities[a] == states.parities[b]
         errors *= states.subspaces[a] == states.subspaces[b]
         half = errors / np.where(splitting, 2 * splitting, np.inf)
@@ -45,7 +48,8 @@ class Shake:
         rows = self._spectrum.blur(target)
         columns = self._spectrum.blur(source)[: operators.shape[2]]
         a, b = np.ogrid[: len(rows), : len(columns)]
-        pattern = scatter(a, b) if sum(target) < sum(source) else scatter(b, a)
+        fewer, more = (a, b) if sum(target) < sum(source) else (b, a)
+        pattern = scatter(fewer, more + self._seed / 3)
         shaken = operators.copy()
         known = shaken[: len(rows)]
         known += np.sign(known) * pattern[:, None, :] * (self._spectrum.residual * norms[:, None])

@@ -229,6 +229,9 @@ class Space:
         """E_a − E_b for each pair (a, b), which no gate changes."""
         energy = self.by_state(lambda states: states.energies)
         splitting: Array = energy[self.row] - energy[self.column]
+        # A long-lived coherence feels even a splitting that is too small to tell two levels by.
+        if self.gap > 0 and (erased := self.by_state(lambda states: states.erased)).any():
+            splitting += erased[self.row] - erased[self.column]
         return splitting
 
     def unpack(self, x: Array) -> Array:

@@ -26,6 +26,7 @@ _FAINTEST_RATE = 1e-250
 _DARK_RATE = 1e-8
 # Rounding cannot tell relaxation that takes more jumps than this from none.
 _DARK_JUMPS = 1e13
+_SLOW_JUMPS = 1e4
 _STUCK = 1e-25
 _SMALLEST_LEVEL = 40
 _CLOSE_PAIRS = 100
@@ -93,21 +94,27 @@ class DirectSolver:
             self._factorise(self._likeliest(weights))
         if self._elimination.cancelled:
             self._look_for_dark_states()
+        if not self.exact:
+            # Beside a slow rate, even what the fast coherences add to it may be large.
+            self.misses_slow_modes |= not self._jumps_to_relax(self._flux()) < _SLOW_JUMPS
+
+    def _flux(self) -> Array:
+        """The share of each state in all jumps."""
+        flux = np.abs(self.generator.decay * self._pinned[self._populations])
+        shares: Array = flux / (flux.sum() or 1.0)
+        return shares
+
+    def _jumps_to_relax(self, populations: Array) -> float:
+        start = np.zeros(len(self._chosen))
+        start[self._populations] = populations
+        with np.errstate(all="ignore"):
+            times = self._solve_unpinned(start)[self._populations]
+            return float(np.abs(self.generator.decay * times).sum())
 
     def _look_for_dark_states(self) -> None:
-        decay, everywhere = np.zeros((2, len(self._chosen)))
-        decay[self._populations] = np.abs(self.generator.decay)
-        everywhere[self._populations] = 1
-
-        def jumps_to_relax(start: Array) -> float:
-            return float(decay @ np.abs(self._solve_unpinned(start)))
-
-        with np.errstate(all="ignore"):
-            self.has_dark_states = not jumps_to_relax(everywhere) < _DARK_JUMPS
-            flux = decay * np.abs(self._pinned)
-            ground = np.zeros(len(flux))
-            ground[self._populations] = self.generator.space.ground_level
-            fed = not jumps_to_relax(flux / (flux.sum() or 1.0) + ground) < _DARK_JUMPS
+        space = self.generator.space
+        self.has_dark_states = not self._jumps_to_relax(np.ones(space.state_count)) < _DARK_JUMPS
+        fed = not self._jumps_to_relax(self._flux() + space.ground_level) < _DARK_JUMPS
         if self.has_dark_states and fed:
             self.damped = True
             self._factorise(self._pins)

@@ -17,15 +17,16 @@ from ermea.runtime.assembly.shake import Shake, scatter
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick, by_lead
 from ermea.runtime.linear.steady import Solution, find_steady_state, slowness
+from ermea.runtime.options import DEFAULT_RTOL
 from ermea.runtime.spectra.eigenstates import Eigenstates
 from ermea.runtime.system import Array
 
 HARMLESS = 0.02
 """A bound below this part of the tolerance needs no second look."""
 
-_ELEMENT_ROUNDING = 4 * np.finfo(float).eps
-# One trial is a random sample of the error, and may fall short of it.
-_SAFETY = 3.0
+_ELEMENT_ROUNDING = 16 * np.finfo(float).eps
+# A trial is a random sample of the error, and may fall short of it: two less so than one.
+_SAFETY, _LONE_SAFETY = 4.0, 50.0
 _CLOSE = 1e9
 _SHARE = 1e-3
 _NOT_SMALL = 1e3
@@ -35,27 +36,37 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
     """The relative error, found well enough to be judged against the tolerance."""
     generator, x = solution.generator, solution.x
     bound = float(rounding_bound(generator, x, slowness(generator, solution.solver, x, x)))
-    if bound <= HARMLESS * tolerance:
+    if bound <= HARMLESS * min(tolerance, DEFAULT_RTOL):
         return bound
-    space = copy(generator.space)
-    shifts = _level_shifts(generator)
-    space.splitting = space.splitting + shifts[space.row] - shifts[space.column]
-    energy_error = np.abs(x[space.diagonal]) @ space.by_state(lambda states: states.errors)
-    shake = Shake(space.landscape.spectrum, space.counts, float(energy_error))
-    shaken = Generator(generator.links.shaken(shake), space, generator.virtual_threshold)
     try:
-        other = find_steady_state(shaken, HARMLESS * tolerance, x)
+        first = _trial(solution, tolerance, seed=0)
+        if _LONE_SAFETY * first <= 5 * HARMLESS * tolerance:
+            return _LONE_SAFETY * first
+        return _SAFETY * max(first, _trial(solution, tolerance, seed=1))
     except ConvergenceError:
         return min(bound, 1.0)
-    # Which of two close states holds a population is up to rounding, so they count together.
+
+
+def _trial(solution: Solution, tolerance: float, seed: int) -> float:
+    """How much the answer changes with errors put in."""
+    generator, x = solution.generator, solution.x
+    space, shifts = copy(generator.space), _level_shifts(generator, seed)
+    space.splitting = space.splitting + shifts[space.row] - shifts[space.column]
     energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
+    shake = Shake(space.landscape.spectrum, space.counts, np.abs(x[space.diagonal]) @ errors, seed)
+    shaken = Generator(generator.links.shaken(shake), space, generator.virtual_threshold)
+    other = find_steady_state(shaken, 5 * HARMLESS * tolerance / _LONE_SAFETY, x)
+    # Which of two close states holds a population is up to rounding, so they count together.
     apart = (np.abs(np.diff(energies)) > _CLOSE * errors[1:]) | (np.diff(space.particles) > 0)
     change, group = np.zeros(len(x)), np.cumsum(np.append(0, apart))
     sums = np.bincount(group, (other.x - x)[space.diagonal])
     change[space.diagonal] = (sums / np.bincount(group))[group]
     yardstick = Yardstick(generator, x)
     currents = Yardstick(shaken, other.x).currents - yardstick.currents
-    return _SAFETY * yardstick.measure(change, currents - yardstick.functionals @ change)
+    if space.size > space.state_count:
+        # Interference passes the rounding of one lead's fluxes on to the others.
+        currents *= np.abs(currents) > yardstick.noise.max()
+    return yardstick.measure(change, currents - yardstick.functionals @ change)
 
 
 def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> Array:
@@ -65,17 +76,19 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     flux = (populations * np.abs(generator.decay)).sum(axis=0)
     errors = space.by_state(lambda states: states.errors)
     gaps, blur = space.by_state(Eigenstates.gaps), space.landscape.spectrum.blur
+    lift = space.landscape.lift
     # Levels closer than their width may mix freely, as long as their coherence is kept.
-    gaps = np.where(gaps <= space.gap, np.maximum(gaps, generator.links.strength.max()), gaps)
-    noise = errors / gaps + np.concatenate([blur(s)[: b.count] for s, b in space.blocks.items()])
+    gaps = np.maximum(lift(gaps), np.abs(generator.decay) * lift(gaps <= space.gap))
+    blurs = np.concatenate([blur(s)[: block.count] for s, block in space.blocks.items()])
+    mixing = (lift(errors) / gaps * populations).sum(axis=0)
     betas = np.nan_to_num([lead.beta for lead in space.landscape.system.leads], posinf=0.0)
     with np.errstate(all="ignore"):
         # A slow rate is the square of a small element, so it has that element's relative error.
         smallness = np.maximum(np.sqrt(1 + slowness), _smallness(generator, populations))
-        bound = noise @ populations * smallness + errors @ populations * betas.max(0)
+        bound = (mixing + blurs @ populations) * smallness + errors @ populations * betas.max(0)
         if space.size > space.state_count:
             turning = np.abs(_level_shifts(generator)) @ populations / np.maximum(flux, 1e-300)
-            bound = bound + (_ELEMENT_ROUNDING + turning) * (1 + slowness)
+            bound = bound + (_ELEMENT_ROUNDING + mixing + turning) * (1 + slowness)
     finite: Array = np.nan_to_num(bound, nan=np.inf)
     return finite
 
@@ -105,11 +118,11 @@ def _smallness(generator: Generator, populations: Array) -> Array:
     return smallness
 
 
-def _level_shifts(generator: Generator) -> Array:
+def _level_shifts(generator: Generator, seed: int = 0) -> Array:
     """How the states of a level may lie apart after all."""
     space = generator.space
     errors = space.by_state(lambda states: states.errors)
     # Levels that agree to rounding are taken as equal, unless the leads could tell the difference.
     errors = errors * (errors > 1e-3 * generator.links.strength.max())
-    shifts: Array = space.by_state(lambda states: states.erased)
-    return shifts + errors * scatter(np.arange(len(errors)))
+    shifts: Array = errors * scatter(np.arange(len(errors)), seed)
+    return shifts if space.gap else shifts + space.by_state(lambda states: states.erased)

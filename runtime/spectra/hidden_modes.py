@@ -76,12 +76,14 @@ def hidden_modes(
             reached[g] += rank
         if sum(reached) == len(space.modes):
             return None
-        tables = tables or _tables(terms, space, gate)
+        tables = tables or _tables(terms, space)
         mask = sum(
             (1 << start + size) - (1 << start + count)
             for start, size, count in zip(space.starts, space.sizes, reached, strict=True)
         )
-        factors = _factors(tables, space, rotations, mask, slack, by_degree)
+        factors = _factors(
+            _gated(tables, gate * _ROUNDING / slack), space, rotations, mask, slack, by_degree
+        )
         if sum(reached) == before:
             polynomials, slack = _independent(factors, slack)
             return HiddenModes(rotations, mask, polynomials, slack)
@@ -99,6 +101,7 @@ def spanned(vectors: Noisy, slack: float) -> tuple[Array, int, float]:
     width = vectors.values.shape[1]
     basis, free = np.eye(width), np.ones(width, bool)
     taken: list[int] = []
+    given = slack
     while len(vectors.values) and free.any():
         values, sizes = Noisy(vectors.values @ basis.conj(), vectors.sizes @ (basis != 0)).cleaned(
             slack
@@ -111,7 +114,7 @@ def spanned(vectors: Noisy, slack: float) -> tuple[Array, int, float]:
         direction = values[best] / norms[best]
         pivot = int(np.argmax(np.abs(direction)))
         if np.count_nonzero(direction) > 1:
-            slack = min(slack + _ROUNDING * noise[best] / norms[best], _MOST_SLACK)
+            slack = min(slack + given * noise[best] / norms[best], _MOST_SLACK)
             normal = direction * (abs(direction[pivot]) / direction[pivot])
             normal[pivot] += 1
             basis = _without_noise(basis - np.outer(basis @ normal, normal.conj() / normal[pivot]))
@@ -137,7 +140,7 @@ def _without_noise(unitary: Array) -> Array:
     return real_if_possible(np.where(np.abs(unitary) > _ROUNDING, unitary, 0))
 
 
-def _tables(terms: Terms, space: FockSpace, gate: float) -> dict[Sector, Noisy]:
+def _tables(terms: Terms, space: FockSpace) -> dict[Sector, Noisy]:
     """The coefficients as matrices [creators, annihilators], by how many each group has."""
     by_counts: dict[Sector, list[tuple[int, int]]] = defaultdict(list)
     for made, gone in terms:
@@ -150,9 +153,16 @@ def _tables(terms: Terms, space: FockSpace, gate: float) -> dict[Sector, Noisy]:
         rows, columns = np.searchsorted(basis, keys).T
         values = np.zeros((len(basis),) * 2, complex)
         values[rows, columns] = [terms[key] for key in keys]
-        sizes = np.abs(values) + gate * (sum(counts) == 1) * np.eye(len(basis))
-        tables[counts] = Noisy(real_if_possible(values), sizes)
+        tables[counts] = Noisy(real_if_possible(values), np.abs(values))
     return tables
+
+
+def _gated(tables: dict[Sector, Noisy], size: float) -> dict[Sector, Noisy]:
+    """A gate leaves its rounding on the levels, though no error in the modes adds to that."""
+    return {
+        counts: Noisy(values, sizes + size * (sum(counts) == 1) * np.eye(len(sizes)))
+        for counts, (values, sizes) in tables.items()
+    }
 
 
 _Factor = dict[tuple[int, int], tuple[complex, float]]
