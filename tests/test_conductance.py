@@ -334,3 +334,17 @@ def test_a_threshold_that_cannot_rise_warns():
     state = ermea.solve(benzene(), "crb", {"V": 1.0}, window=0.1, virtual_threshold=-111, rtol=0.5)
     with pytest.warns(ermea.ConvergenceWarning, match="raise virtual_threshold"):
         state.conductance()
+
+
+def test_a_huge_repulsion_does_not_coarsen_the_step():
+    contacts = leads((3, -1), band=ermea.Flat(50, 1), channels=(c(0) + c(1) / 2, c(0) - c(1) / 3))
+    large, huge = (
+        slope(
+            ermea.Model((1 + x) * n(0) + n(1) + U * n(0) * n(1), contacts),
+            0,
+            "k1",
+            lamb_shift=False,
+        )
+        for U in (100, 1e9)
+    )
+    assert huge == pytest.approx(large, rel=1e-6)

@@ -24,7 +24,7 @@ from ermea.runtime.system import Array, Reservoir, System
 OUTSIDE_DOMAIN = (ValueError, ArithmeticError)
 
 _EPSILON = float(np.finfo(float).eps)
-_POPULATED = 1e-3
+_POPULATED, _EMPTY = 1e-3, 1e-12
 # A Fermi step or a band's edge is felt from this many of its widths away.
 _TAIL = 30.0
 _SMALLEST, _LARGEST = 2.0**-300, 2.0**300
@@ -144,10 +144,14 @@ def _unit_step(distance: Callable[[float], float | None], finest: float) -> floa
 
 
 def _least_splitting(problem: Problem, solution: Solution) -> float:
-    """A degenerate level does not follow a change in H that is below its resolution."""
-    space = solution.generator.space
-    degenerate = np.count_nonzero(space.splitting == 0) > space.state_count
-    return 32 * problem.landscape.spectrum.resolution if degenerate else 0.0
+    """A degenerate level does not follow a change in H that is below its width."""
+    space, widths = solution.generator.space, [0.0]
+    filled = np.abs(solution.x[space.diagonal]) > _EMPTY
+    for sector, block in space.blocks.items():
+        states = problem.landscape.spectrum.states(sector).first(block.count)
+        degenerate = np.append(np.diff(states.energies) == 0, False)
+        widths += states.widths[degenerate & filled[block.states]].tolist()
+    return 32 * max(widths)
 
 
 def _model_quantities(problem: Problem, solution: Solution) -> list[_Quantity]:
