@@ -16,7 +16,6 @@ from ermea.runtime.assembly.space import pack
 from ermea.runtime.coherences import Coherences, History
 from ermea.runtime.errors import ConvergenceWarning, NarrowWindowWarning, warn
 from ermea.runtime.initial import Blocks, InOccupations, Preparation, Thermal, preparation
-from ermea.runtime.linear.direct import ground_level
 from ermea.runtime.linear.propagation import propagate
 from ermea.runtime.spectra.spectrum import Sector
 from ermea.runtime.system import Array, Polynomial
@@ -200,7 +199,7 @@ def _start(generator: Generator, whole: Preparation | None, negligible: float) -
     x, dropped = np.zeros(space.size), 0.0
     coherences: Blocks = {}
     if whole is None:
-        x[space.diagonal] = ground_level(generator)
+        x[space.diagonal] = generator.space.ground_level
         return _Start(x, coherences, dropped)
     for (first, second), matrix in whole.blocks(space.counts).items():
         if first == second:

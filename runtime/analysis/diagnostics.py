@@ -146,11 +146,9 @@ def _second_steady_state(run: Run) -> str:
             return "no lead changes the number of electrons in some of the modes"
     spectrum = problem.landscape.spectrum
     if spectrum.symmetry:
-        return f"a symmetry of H and of every channel keeps {spectrum.symmetry.count} sets of states apart"
+        return "H and the channels share a symmetry, so the leads cannot connect all states"
     if not spectrum.searched:
-        return (
-            "or so it may be, since too many modes are hidden from the leads to rule out a symmetry"
-        )
+        return "a symmetry may keep states apart, which is too costly to rule out for this model"
     if solution.solver.has_dark_states or (horizon is not None and horizon.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the leads"
     generator = solution.generator if horizon is None else horizon.generator

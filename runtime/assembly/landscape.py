@@ -184,7 +184,9 @@ class Landscape:
     def is_driven(self) -> Array:
         """Whether the leads differ in μ or β by more than a grid's rounding can make them."""
         leads = self.system.leads
-        mu, beta = np.array([(lead.mu, np.minimum(lead.beta, 1e200)) for lead in leads]).swapaxes(0, 1)
+        mu, beta = np.array([(lead.mu, np.minimum(lead.beta, 1e200)) for lead in leads]).swapaxes(
+            0, 1
+        )
         drive = np.ptp(mu, axis=0) * beta.max(axis=0)
         driven: Array = (drive > _LEAST_DRIVE) | (np.ptp(beta, axis=0) > _LEAST_DRIVE * beta[0])
         return driven

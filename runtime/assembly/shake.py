@@ -7,12 +7,11 @@ from functools import cache
 
 import numpy as np
 
+from ermea.runtime.spectra.eigenstates import TYPICAL
 from ermea.runtime.spectra.spectrum import Sector, Spectrum
 from ermea.runtime.system import Array
 
 _WIDER = 5.0
-# Of the error that an energy may have, one element of H has about this part.
-_TYPICAL = 0.2
 
 
 def scatter(first: Array, second: Array | float) -> Array:
@@ -36,7 +35,7 @@ class Shake:
         states = self._spectrum.states(sector).first(self._counts.get(sector, 0))
         a, b = np.ogrid[: len(states.energies), : len(states.energies)]
         splitting = states.energies[a] - states.energies[b]
-        errors = _TYPICAL * np.minimum(states.errors[a], states.errors[b])
+        errors = TYPICAL * np.minimum(states.errors[a], states.errors[b])
         errors *= scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
         errors *= states.parities[a] == states.parities[b]
         errors *= states.subspaces[a] == states.subspaces[b]

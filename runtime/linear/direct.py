@@ -1,8 +1,4 @@
-"""The direct solver: exact on small spaces, and the preconditioner on large ones.
-
-On a large space it takes the populations and the coherences between close levels. The other
-coherences rotate fast, so that dividing by their frequency nearly solves for them.
-"""
+"""The direct solver: exact on small spaces, and the preconditioner on large ones."""
 
 from __future__ import annotations
 
@@ -13,11 +9,8 @@ import numpy as np
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.elimination import Elimination, Level, Loss
-from ermea.runtime.resources import memory_limit
+from ermea.runtime.linear.selection import DIRECT_LIMIT, select
 from ermea.runtime.system import Array
-
-DIRECT_LIMIT = 900
-"""Up to this many unknowns, eliminating them all is faster than iterating."""
 
 # Every state is given this decay, relative to the fastest rate. It picks the long-time limit
 # where there are several steady states, and is the smallest rate that the solver resolves.
@@ -29,17 +22,6 @@ _DARK_JUMPS = 1e13
 _SLOW_JUMPS = 1e4
 _STUCK = 1e-25
 _SMALLEST_LEVEL = 40
-_CLOSE_PAIRS = 100
-_CLOSE, _VERY_CLOSE = 0.25, 2.0
-# A pair is mixed if the leads couple its states by this part of their complex splitting.
-_MIXED = 0.1
-_FEW_MIXED = 0.01
-_LARGEST_LEVEL = 4000
-
-
-def ground_level(generator: Generator) -> Array:
-    """The populations of an even mixture of the states that cost least."""
-    return generator.space.ground_level
 
 
 def _leading_to(goals: Array, jumps: Array) -> Array:
@@ -54,9 +36,8 @@ def _leading_to(goals: Array, jumps: Array) -> Array:
 class DirectSolver:
     """An inverse of K, with one population in each subspace pinned to make it regular.
 
-        That is the largest of the `likely` populations.
-
-    With `reflect`, jumps out of the space do not happen, and K keeps the trace.
+    That is the largest of the `likely` populations. With `reflect`, jumps out of the space do not
+    happen, and K keeps the trace.
     """
 
     def __init__(
@@ -72,11 +53,11 @@ class DirectSolver:
         self._fastest = float(max(np.abs(generator.decay).max(), generator.links.strength.max()))
         self.cut_off = self._cut_off_states() | space.subspaces.empty
         lively = ~(self.cut_off[space.row] | self.cut_off[space.column])
-        self._allowed = allowed = space.allowed & (lively | (space.row == space.column))
-        self.misses_slow_modes = False
-        """Whether coherences were left out that may make K relax far more slowly than this does."""
-        self.exact = exact or allowed.sum() <= max(DIRECT_LIMIT, space.state_count)
-        self._chosen = np.flatnonzero(allowed) if self.exact else self._slow_pairs()
+        allowed = space.allowed & (lively | (space.row == space.column))
+        self._chosen, self._fast = (
+            (np.flatnonzero(allowed), None) if exact else select(generator, allowed, self._fastest)
+        )
+        self.exact = self._fast is None
         self._is_population = (space.row == space.column)[self._chosen]
         self._populations = np.flatnonzero(self._is_population)
         self._leak = np.zeros(len(self._chosen)) if reflect else generator.leak[self._chosen]
@@ -94,9 +75,10 @@ class DirectSolver:
             self._factorise(self._likeliest(weights))
         if self._elimination.cancelled:
             self._look_for_dark_states()
-        if not self.exact:
-            # Beside a slow rate, even what the fast coherences add to it may be large.
-            self.misses_slow_modes |= not self._jumps_to_relax(self._flux()) < _SLOW_JUMPS
+        # Beside a slow rate, even what the fast coherences add to it may be large.
+        self.misses_slow_modes = self._fast is not None and (
+            self._fast.hide_slow_modes or not self._jumps_to_relax(self._flux()) < _SLOW_JUMPS
+        )
 
     def _flux(self) -> Array:
         """The share of each state in all jumps."""
@@ -149,40 +131,6 @@ class DirectSolver:
             stuck = ~_leading_to(~high | (np.abs(solver.steady_state()) >= _STUCK), jumps)
         return stuck
 
-    def _slow_pairs(self) -> Array:
-        generator, space = self.generator, self.generator.space
-        own = generator.drift[space.diagonal]
-        frequency = own[space.row] + own.conj()[space.column] - 1j * space.splitting
-        size = np.abs(generator.drift)
-        coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
-        distance = np.maximum(np.abs(frequency.imag), 1e-14 * self._fastest)
-        close = np.flatnonzero(
-            (coupling > _CLOSE * distance) & (space.row < space.column) & self._allowed
-        )
-        mixed = (size + size[space.transposed])[close] > 2 * _MIXED * np.abs(frequency[close])
-        # Where many states mix, as in dots whose hopping is as weak as the leads, only all their
-        # coherences together show that some combinations hardly decay.
-        needs_all = mixed.sum() > 2 + _FEW_MIXED * space.state_count
-        self.misses_slow_modes = bool(needs_all and not self._affords(close))
-        if self.misses_slow_modes or not needs_all:
-            # High states weigh little, so they yield first.
-            less_close = coupling[close] < _VERY_CLOSE * distance[close]
-            order = np.lexsort((space.cost[space.row[close]], less_close, ~mixed))
-            close = close[order[:_CLOSE_PAIRS]]
-        chosen = np.sort(np.concatenate((space.diagonal, close, space.transposed[close])))
-        frequency[frequency == 0] = -self._fastest
-        self._inverse_frequency = self._allowed / frequency
-        self._inverse_frequency[chosen] = 0
-        self._mixing = -2 * size * size[space.transposed] * self._inverse_frequency.real
-        return chosen
-
-    def _affords(self, pairs: Array) -> bool:
-        particles = self.generator.space.particles
-        sizes = np.bincount(
-            np.append(particles, np.repeat(particles[self.generator.space.row[pairs]], 2))
-        )
-        return bool(sizes.max() <= _LARGEST_LEVEL and 200 * sizes @ sizes <= memory_limit())
-
     def _assemble(self) -> None:
         """Sort the elements into levels of particle number, which only touch their neighbours."""
         space = self.generator.space
@@ -208,13 +156,14 @@ class DirectSolver:
         for piece in self.generator.pieces(self._chosen):
             (i, rows), (j, columns) = locate(piece.rows), locate(piece.columns)
             self._parts[i, j][rows, columns] += piece.values
-        if not self.exact:
-            # A state that hardly decays by itself still does through the states it mixes with.
+        if self._fast is not None:
             for block in space.blocks.values():
                 places = self._populations[block.states]
                 k = int(level[places[0]])
                 within = places - edges[k]
-                self._parts[k, k][np.ix_(within, within)] += block.dense(self._mixing[block.pairs])
+                self._parts[k, k][np.ix_(within, within)] += block.dense(
+                    self._fast.mixing[block.pairs]
+                )
 
     def _factorise(self, pins: Array) -> None:
         self._pins = pins
@@ -300,16 +249,13 @@ class DirectSolver:
 
     def solve_traceless(self, b: Array) -> Array:
         """The x with K x = b, where both have the trace 0 in each subspace."""
-        if self.exact:
+        if self._fast is None:
             x = np.zeros(len(b))
         else:
-            factor = self._inverse_frequency
+            factor = self._fast.inverse_frequency
             x = factor.real * b + factor.imag * b[self.generator.space.transposed]
-        x[self._chosen] = self._solve_unpinned(b[self._chosen])
-        chosen = x[self._chosen]
-        x[self._chosen] = (
-            chosen - self._filling(chosen) / self._filling(self._pinned) * self._pinned
-        )
+        slow = self._solve_unpinned(b[self._chosen])
+        x[self._chosen] = slow - self._filling(slow) / self._filling(self._pinned) * self._pinned
         return x
 
 

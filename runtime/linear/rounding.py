@@ -18,7 +18,7 @@ from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick, by_lead
 from ermea.runtime.linear.steady import Solution, find_steady_state, slowness
 from ermea.runtime.options import DEFAULT_RTOL
-from ermea.runtime.spectra.eigenstates import Eigenstates
+from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
 from ermea.runtime.system import Array
 
 HARMLESS = 0.02
@@ -80,7 +80,7 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     # Levels closer than their width may mix freely, as long as their coherence is kept.
     gaps = np.maximum(lift(gaps), np.abs(generator.decay) * lift(gaps <= space.gap))
     blurs = np.concatenate([blur(s)[: block.count] for s, block in space.blocks.items()])
-    mixing = (lift(errors) / gaps * populations).sum(axis=0)
+    mixing = (lift(TYPICAL * errors) / gaps * populations).sum(axis=0)
     betas = np.nan_to_num([lead.beta for lead in space.landscape.system.leads], posinf=0.0)
     with np.errstate(all="ignore"):
         # A slow rate is the square of a small element, so it has that element's relative error.
@@ -94,7 +94,7 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
 
 
 def _smallness(generator: Generator, populations: Array) -> Array:
-    """A channel's norm over the elements that carry a lead's flux, for the lead where it is most."""
+    """A channel's norm over the elements that carry a lead's flux, for the worst lead."""
     links, flux = generator.links, populations * np.abs(generator.decay)
     busy = (populations > _SHARE) | (flux > _SHARE * flux.sum(axis=0))
     busy = busy.reshape(len(busy), -1).any(axis=1)

@@ -11,7 +11,8 @@ import numpy as np
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick
-from ermea.runtime.linear.direct import DIRECT_LIMIT, BorrowedSolver, DirectSolver, Solver
+from ermea.runtime.linear.direct import BorrowedSolver, DirectSolver, Solver
+from ermea.runtime.linear.selection import DIRECT_LIMIT
 from ermea.runtime.resources import memory_limit
 from ermea.runtime.system import Array
 

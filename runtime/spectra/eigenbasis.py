@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.resources import GIB, memory_limit
-from ermea.runtime.spectra.eigenstates import Eigenstates, read_only
+from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates, read_only
 from ermea.runtime.spectra.fock import FockSpace, Operator, Sector
 from ermea.runtime.spectra.hidden_modes import OutOfReachError
 from ermea.runtime.spectra.polish import RESOLUTION, Polisher
@@ -248,7 +248,7 @@ class Spectrum(ABC):
     def blur(self, sector: Sector) -> Array:
         """For each known state, the part of a channel's norm below which an element counts as 0."""
         states = self._known(sector)
-        blur: Array = states.errors / states.gaps()
+        blur: Array = TYPICAL * states.errors / states.gaps()
         # Closer levels mix by more, but to zero that much would spoil their interference.
         blur = np.where(blur < _MOST_NOISE, np.maximum(blur, self._noise), self._noise)
         return blur

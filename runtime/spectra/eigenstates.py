@@ -9,6 +9,9 @@ import numpy as np
 
 from ermea.runtime.system import Array
 
+TYPICAL = 0.2
+"""An element of H between two states is off by up to this part of their `errors`."""
+
 
 class Eigenstates(NamedTuple):
     """Each array has the states along its last axis."""

@@ -1,0 +1,76 @@
+"""Which unknowns the direct solver eliminates.
+
+All of them in a small space. In a large one, the populations and the coherences between close
+levels. The other coherences rotate fast, so dividing by their frequency nearly solves for them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.resources import memory_limit
+from ermea.runtime.system import Array
+
+DIRECT_LIMIT = 900
+"""Up to this many unknowns, eliminating them all is faster than iterating."""
+
+_CLOSE_PAIRS = 100
+_CLOSE, _VERY_CLOSE = 0.25, 2.0
+# A pair is mixed if the leads couple its states by this part of their complex splitting.
+_MIXED = 0.1
+_FEW_MIXED = 0.01
+# Unknowns of one particle number, whose cube an elimination costs.
+_CHEAP_LEVEL, _LARGEST_LEVEL = 1000, 4000
+
+
+class FastPairs(NamedTuple):
+    """What stands in for the coherences that are not eliminated, on all pairs."""
+
+    inverse_frequency: Array
+
+    mixing: Array
+    """A state that hardly decays by itself still does through the states that it mixes with."""
+
+    hide_slow_modes: bool
+    """Whether K may relax far more slowly than it seems to without them."""
+
+
+def select(generator: Generator, allowed: Array, fastest: float) -> tuple[Array, FastPairs | None]:
+    """The unknowns to eliminate, ascending, and the others if there are any."""
+    space, everything = generator.space, np.flatnonzero(allowed)
+    if len(everything) <= max(DIRECT_LIMIT, space.state_count):
+        return everything, None
+    own = generator.drift[space.diagonal]
+    frequency = own[space.row] + own.conj()[space.column] - 1j * space.splitting
+    size = np.abs(generator.drift)
+    coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
+    distance = np.maximum(np.abs(frequency.imag), 1e-14 * fastest)
+    close = np.flatnonzero((coupling > _CLOSE * distance) & (space.row < space.column) & allowed)
+    mixed = size[close] + size[space.transposed[close]] > 2 * _MIXED * np.abs(frequency[close])
+
+    def with_populations(pairs: Array) -> Array:
+        return np.sort(np.concatenate((space.diagonal, pairs, space.transposed[pairs])))
+
+    # Where many states mix, as in dots whose hopping is as weak as the leads, only all their
+    # coherences together show that some combinations hardly decay.
+    entangled = bool(mixed.sum() > 2 + _FEW_MIXED * space.state_count)
+    if entangled and _fits(generator, everything, _CHEAP_LEVEL):
+        return everything, None
+    chosen = with_populations(close)
+    if not (entangled and _fits(generator, chosen, _LARGEST_LEVEL)):
+        # High states weigh little, so they yield first.
+        less_close = coupling[close] < _VERY_CLOSE * distance[close]
+        order = np.lexsort((space.cost[space.row[close]], less_close, ~mixed))
+        chosen = with_populations(close[order[:_CLOSE_PAIRS]])
+    frequency[frequency == 0] = -fastest
+    inverse = allowed / frequency
+    inverse[chosen] = 0
+    return chosen, FastPairs(inverse, -2 * size * size[space.transposed] * inverse.real, entangled)
+
+
+def _fits(generator: Generator, unknowns: Array, largest: int) -> bool:
+    sizes = np.bincount(generator.space.particles[generator.space.row[unknowns]])
+    return bool(sizes.max() <= largest and 200 * sizes @ sizes <= memory_limit())
