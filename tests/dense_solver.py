@@ -108,6 +108,17 @@ class DenseSolver:
         x = vectors[:, np.argmin(np.abs(values))]
         return x / x[self.is_population].sum()
 
+    def long_time_limit(self, patience=1e11):
+        """From an even mixture of the lowest level, after so many lifetimes of the fastest state.
+
+        That is long enough for all that relaxes, and too short for rounding to break a symmetry.
+        """
+        lowest = self.is_population & (self.cost[self.rows] < self.cost.min() + 1e-11)
+        rate = np.abs(self.K.diagonal().real).max() / patience
+        factors = linalg.lu_factor(np.eye(len(self.K)) - self.K / rate)
+        x = linalg.lu_solve(factors, linalg.lu_solve(factors, lowest))
+        return x / x[self.is_population].sum()
+
     def matrix(self, x):
         sigma = np.zeros((len(self.energy),) * 2, complex)
         sigma[self.rows, self.columns] = x

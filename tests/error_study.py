@@ -31,9 +31,11 @@ def true_error(state, full):
     scale = np.maximum(np.abs(exact), 1e-3 * np.abs(exact).max())
     currents = np.abs(np.array(list(state.current.values())) - exact) / scale
     # Among close levels the basis is up to rounding, so only their whole population counts.
-    sector, energy = full.levels.sector, full.levels.energy
+    sector, energy, changes = full.levels.sector, full.levels.energy, full.levels.population.copy()
+    for key in np.unique(state.states.sector, axis=0):
+        kept = state.states.population[(state.states.sector == key).all(axis=1)]
+        changes[np.flatnonzero((sector == key).all(axis=1))[: len(kept)]] -= kept
     apart = (np.diff(energy) > 1e-5) | np.diff(sector, axis=0).any(axis=1)
-    changes = state.levels.population - full.levels.population
     populations = np.abs(np.bincount(np.cumsum(np.r_[0, apart]), changes)).sum()
     return max(currents.max(), populations, abs(state.particles / full.particles - 1))
 
@@ -58,16 +60,22 @@ def relabelled(description, rng):
 
 def trial(seed, families=FAMILIES):
     rng = np.random.default_rng(10_000 + seed)
-    family = families[seed % len(families)]
+    family, options = families[seed % len(families)], {}
     # The larger models have more states than the error estimate looks at.
     modes, spinful = [(6, False), (6, True), (8, True), (9, False), (10, True)][seed % 5]
+    slow = family in SLOW_FAMILIES
+    if slow and modes > 8 and seed % 7:
+        # These take long when large. Iteration shortens the estimate's sight as well.
+        modes, options = modes - 2, {"spectrum": "krylov"}
     window = None if modes == 6 and rng.integers(2) else 0.01
     description, equation = random_model(seed, modes, family, spinful), rng.choice(EQUATIONS)
     rtol = 10 ** rng.uniform(-7, -2)
-    twin = relabelled(description, rng) if family in SLOW_FAMILIES else description
+    twin = relabelled(description, rng) if slow else description
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ermea.ErmeaWarning)
-        state = ermea.solve(model_of(description), str(equation), window=window, rtol=rtol)
+        state = ermea.solve(
+            model_of(description), str(equation), window=window, rtol=rtol, **options
+        )
         full = ermea.solve(model_of(twin), str(equation), window=window, threshold=np.inf)
     error = max(true_error(state, full) - full.error, 0.0)
     warned = any(isinstance(remark, ermea.ConvergenceWarning) for remark in state.warnings)

@@ -62,7 +62,7 @@ def random_model(seed, modes, family="generic", spinful=False):
     band = [{"kind": "chain", "hopping": 8.0}, {"kind": "flat", "half_width": 30.0, "density": 0.1}]
     count = 3 if family in ("shelved", "three leads") else 2
     leads = [(potentials[k], betas[k], band[seed % 2], couplings[k]) for k in range(count)]
-    return _description(hopping, repulsion, leads, spinful)
+    return described(hopping, repulsion, leads, spinful)
 
 
 def _graph(rng, sites):
@@ -98,10 +98,10 @@ def _dots(rng, sites, family, spinful):
         (sign * bias / 2, beta, band, coupling * np.eye(sites)[site])
         for sign, site in zip((1, -1), contacts, strict=True)
     ]
-    return _description(hopping, on_site * np.eye(sites) + between * bonds, leads, spinful)
+    return described(hopping, on_site * np.eye(sites) + between * bonds, leads, spinful)
 
 
-def _description(hopping, repulsion, leads, spinful):
+def described(hopping, repulsion, leads, spinful):
     sites = len(hopping)
     spins = [0, sites] if spinful else [0]
     return {

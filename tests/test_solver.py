@@ -12,7 +12,7 @@ from scipy.stats import unitary_group
 import ermea
 from ermea.examples import benzene, chain_leads
 from ermea.runtime.assembly.landscape import Landscape
-from ermea.runtime.linear import direct, steady
+from ermea.runtime.linear import selection, steady
 from ermea.symbolic import Dagger, c, n
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
@@ -58,9 +58,10 @@ def test_truncated_solve_agrees_with_dense_solver(equation, window, above_ground
 @pytest.mark.parametrize("family", ["generic", "blockade", "dark", "shelved", "high bias"])
 def test_iteration_agrees_with_elimination(equation, family, monkeypatch):
     model = model_of(random_model(3, 6, family))
-    monkeypatch.setattr(direct, "DIRECT_LIMIT", 1000)
+    monkeypatch.setattr(selection, "DIRECT_LIMIT", 1000)
     exact = ermea.solve(model, equation, threshold=np.inf)
-    monkeypatch.setattr(direct, "DIRECT_LIMIT", 50)
+    monkeypatch.setattr(selection, "DIRECT_LIMIT", 50)
+    monkeypatch.setattr(selection, "_CHEAP_LEVEL", 0)
     monkeypatch.setattr(steady, "_LAST_RESORT", 0)
     iterated = ermea.solve(model, equation, threshold=np.inf)
     assert exact._solution.solver.exact

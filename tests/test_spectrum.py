@@ -120,7 +120,7 @@ def benzene_labels(states):
 
 
 def test_benzene_columns_grow_on_demand():
-    spectrum = find_spectrum(*reference_model("benzene_5.0V"))
+    spectrum = find_spectrum(*reference_model("benzene_5.0V"), channels=np.eye(12)[[2, 8]])
     assert spectrum.complete
     assert spectrum.lowest([0, 0]) == pytest.approx(-112.523674, abs=1e-6)
     amplitudes = 0.1 * np.eye(12)[8]

@@ -25,7 +25,7 @@ class Subspaces:
         """For each state, whether it is in a subspace that stays empty."""
         self.of_state = np.zeros(space.state_count, int)
         """For each state, its number among the filled subspaces; 0 in an empty one."""
-        self.traces = np.ones(1)
+        self.traces: Array = np.ones(1)
         if space.landscape.spectrum.symmetry:
             traces = np.bincount(space.subspace, space.ground_level)
             self.empty = traces[space.subspace] == 0

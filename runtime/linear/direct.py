@@ -54,9 +54,7 @@ class DirectSolver:
         self.cut_off = self._cut_off_states() | space.subspaces.empty
         lively = ~(self.cut_off[space.row] | self.cut_off[space.column])
         allowed = space.allowed & (lively | (space.row == space.column))
-        self._chosen, self._fast = (
-            (np.flatnonzero(allowed), None) if exact else select(generator, allowed, self._fastest)
-        )
+        self._chosen, self._fast = select(generator, allowed, self._fastest, everything=exact)
         self.exact = self._fast is None
         self._is_population = (space.row == space.column)[self._chosen]
         self._populations = np.flatnonzero(self._is_population)

@@ -53,7 +53,8 @@ def _trial(solution: Solution, tolerance: float, seed: int) -> float:
     space, shifts = copy(generator.space), _level_shifts(generator, seed)
     space.splitting = space.splitting + shifts[space.row] - shifts[space.column]
     energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
-    shake = Shake(space.landscape.spectrum, space.counts, np.abs(x[space.diagonal]) @ errors, seed)
+    energy_error = float(np.abs(x[space.diagonal]) @ errors)
+    shake = Shake(space.landscape.spectrum, space.counts, energy_error, seed)
     shaken = Generator(generator.links.shaken(shake), space, generator.virtual_threshold)
     other = find_steady_state(shaken, 5 * HARMLESS * tolerance / _LONE_SAFETY, x)
     # Which of two close states holds a population is up to rounding, so they count together.

@@ -38,11 +38,13 @@ class FastPairs(NamedTuple):
     """Whether K may relax far more slowly than it seems to without them."""
 
 
-def select(generator: Generator, allowed: Array, fastest: float) -> tuple[Array, FastPairs | None]:
+def select(
+    generator: Generator, allowed: Array, fastest: float, *, everything: bool
+) -> tuple[Array, FastPairs | None]:
     """The unknowns to eliminate, ascending, and the others if there are any."""
-    space, everything = generator.space, np.flatnonzero(allowed)
-    if len(everything) <= max(DIRECT_LIMIT, space.state_count):
-        return everything, None
+    space, unknowns = generator.space, np.flatnonzero(allowed)
+    if everything or len(unknowns) <= max(DIRECT_LIMIT, space.state_count):
+        return unknowns, None
     own = generator.drift[space.diagonal]
     frequency = own[space.row] + own.conj()[space.column] - 1j * space.splitting
     size = np.abs(generator.drift)
@@ -57,8 +59,8 @@ def select(generator: Generator, allowed: Array, fastest: float) -> tuple[Array,
     # Where many states mix, as in dots whose hopping is as weak as the leads, only all their
     # coherences together show that some combinations hardly decay.
     entangled = bool(mixed.sum() > 2 + _FEW_MIXED * space.state_count)
-    if entangled and _fits(generator, everything, _CHEAP_LEVEL):
-        return everything, None
+    if entangled and _fits(generator, unknowns, _CHEAP_LEVEL):
+        return unknowns, None
     chosen = with_populations(close)
     if not (entangled and _fits(generator, chosen, _LARGEST_LEVEL)):
         # High states weigh little, so they yield first.

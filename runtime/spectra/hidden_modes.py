@@ -19,7 +19,7 @@ import numpy as np
 from ermea.runtime.spectra.fock import FockSpace, Sector, Terms, configurations
 from ermea.runtime.system import Array, real_if_possible
 
-_ROUNDING = 64 * np.finfo(float).eps
+_ROUNDING = 64 * float(np.finfo(float).eps)
 # Past this, it is better to miss a symmetry, which shows in the error, than to invent one.
 _MOST_SLACK = 1e-9
 _LARGEST_TABLE = 1500

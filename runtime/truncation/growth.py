@@ -45,8 +45,7 @@ class Run:
 
     solution: Solution = field(init=False)
 
-    rounding: float = 0.0
-    """The error that rounding in the eigenstates and in K leaves in the solution."""
+    _rounding: float | None = None
 
     def solve_at(self, threshold: float, tolerance: float, *, look_ahead: bool = False) -> None:
         """Take one step. If its error will be asked for, `look_ahead` shares work with that."""
@@ -60,8 +59,7 @@ class Run:
             guess = None if known is None else known[0].carry(known[1], generator.space)
             larger = horizon.solver if horizon and problem.virtual_threshold == np.inf else None
             self.solution = find_steady_state(generator, tolerance, guess, larger)
-            self.rounding = rounding_error(self.solution, problem.options.tolerance)
-        self.estimate = None
+        self.estimate = self._rounding = None
         nu_c = abs(self.solution.eigenvalue)
         self.history.append(Step(threshold, problem.unknowns(counts), nu_c, np.nan))
 
@@ -100,12 +98,23 @@ class Run:
     def keeps_everything(self) -> bool:
         return self.problem.holds_every_state(self.solution.generator.space.counts)
 
-    def assess(self) -> Estimate:
-        """The error of the last step."""
+    @property
+    def rounding(self) -> float:
+        """The error that rounding in the eigenstates and in K leaves in the last step."""
+        if self._rounding is None:
+            with self.problem.threads(self.solution.generator.space.counts):
+                self._rounding = rounding_error(self.solution, self.problem.options.tolerance)
+        return self._rounding
+
+    def assess(self, *, with_rounding: bool = True) -> Estimate:
+        """The error of the last step. Its rounding can cost as much to find as the step did."""
         if self.estimate is None:
             self.estimate = self._quick_estimate() or self._full_estimate()
-            self.history[-1] = self.history[-1]._replace(error=self.estimate.error)
-        return self.estimate
+        estimate = self.estimate
+        if with_rounding:
+            estimate = replace(estimate, floor=estimate.floor + self.rounding)
+        self.history[-1] = self.history[-1]._replace(error=estimate.error)
+        return estimate
 
     def _quick_estimate(self) -> Estimate | None:
         """Without a window the horizon holds every state. A large error shows on far fewer."""
@@ -114,17 +123,16 @@ class Run:
             return None
         horizon = Horizon(problem, near_extent(problem, self.history[-1].threshold))
         with problem.threads(horizon.counts):
-            estimate = horizon.assess(self.solution, self.rounding)
+            estimate = horizon.assess(self.solution)
         return estimate if estimate.floor <= _MINOR_SHARE * estimate.truncation else None
 
     def _full_estimate(self) -> Estimate:
         solution, horizon = self.solution, self._horizon_for(self.history[-1].threshold)
         if horizon is None:
             floor = solution.error + float(Yardstick(solution.generator, solution.x).rounding)
-            floor += self.rounding
             return Estimate(0.0, floor, solution.generator.space, solution.x)
         with self.problem.threads(horizon.counts):
-            return self._with_virtual_feed(horizon, horizon.assess(solution, self.rounding))
+            return self._with_virtual_feed(horizon, horizon.assess(solution))
 
     def _with_virtual_feed(self, horizon: Horizon, estimate: Estimate) -> Estimate:
         """Add what the Lamb shift feeds beyond the horizon, which widens until that is small."""
@@ -137,7 +145,7 @@ class Run:
         if sensitivity * flux.at(horizon.limit) > allowance:
             cost = flux.cost_for(allowance / sensitivity, horizon.limit, reach=0.0)
             self.horizon = horizon = Horizon(problem, Extent(threshold_above(problem, cost, 1)))
-            estimate = horizon.assess(self.solution, self.rounding)
+            estimate = horizon.assess(self.solution)
         beyond = sensitivity * flux.at(horizon.limit)
         return replace(estimate, truncation=estimate.truncation + float(beyond))
 
@@ -172,7 +180,9 @@ def _until_error_is_below(run: Run, rtol: float) -> None:
         before = dict(vars(run), history=list(run.history))
         try:
             threshold = run.solve_from(threshold, tolerance, look_ahead=True)
-            estimate = run.assess()
+            estimate = run.assess(with_rounding=False)
+            if estimate.truncation <= rtol:
+                estimate = run.assess()
         except TooLargeError as error:
             if not before["history"]:
                 raise

@@ -128,8 +128,7 @@ class Horizon:
         change[diagonal] += generator.leak[diagonal] * x[diagonal]
         return change
 
-    def assess(self, solution: Solution, rounding: float) -> Estimate:
-        """`rounding` is the error that the eigenstates and the elements of K leave."""
+    def assess(self, solution: Solution) -> Estimate:
         kept, generator = solution.generator, self.generator
         space = generator.space
         inside = kept.space.places_in(space)
@@ -149,7 +148,7 @@ class Horizon:
         seen = yardstick.measure(change, current_change) + yardstick.measure(doubt)
         better = x + change
         unseen = self._beyond(better, yardstick, seen, solution)
-        floor = float(yardstick.rounding) + solution.error + rounding
+        floor = float(yardstick.rounding) + solution.error
         quadrature = _quadrature_error(solution)
         floor += quadrature + self._dropped_coherences(solution)
 
