@@ -1,4 +1,7 @@
-"""Compare `state.error` with the true error on random models. Run it to print the statistics."""
+"""Compare `state.error` with the true error on random models.
+
+Run it with a range of seeds, such as `2000 3500`, to print the statistics.
+"""
 
 import sys
 import warnings
@@ -90,9 +93,11 @@ def summary(trials):
         f"{len(trials)} models, {sum(t.truncated for t in trials)} truncated; the error is within "
         f"the estimate in {sum(t.error <= t.estimate for t in trials)}, and at most "
         f"{max(t.error / t.estimate for t in trials):.2f} times it. Over the {len(ratios)} with an "
-        f"error above 1e-10, estimate/error is {median:.2f} (5% {low:.2f}, 95% {high:.2f})."
+        f"error above 1e-10, estimate/error is {median:.2f} (5% {low:.2f}, 95% {high:.2f}). "
+        f"{sum(t.warned for t in trials)} warn that they missed rtol."
     )
 
 
 if __name__ == "__main__":
-    print(summary([trial(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 320)]))
+    seeds = range(*map(int, sys.argv[1:])) if sys.argv[1:] else range(320)
+    print(summary([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in seeds]))

@@ -18,6 +18,10 @@ FAMILIES = (
 # Equal dots on a graph, which relax far more slowly than any one of their states decays.
 SLOW_FAMILIES = ("weak hopping", "strong repulsion", "symmetric", "nearly symmetric")
 
+BAND = {"kind": "flat", "half_width": 50.0, "density": 1.0}
+CHAIN, TRIANGLE = [(0, 1), (1, 2)], [(0, 1), (1, 2), (2, 0)]
+SQUARE, STAR = [(0, 1), (1, 2), (2, 3), (3, 0)], [(0, 1), (0, 2), (0, 3)]
+
 
 def _entry(value):
     return [float(np.real(value)), float(np.imag(value))]
@@ -27,7 +31,7 @@ def random_model(seed, modes, family="generic", spinful=False):
     rng = np.random.default_rng(seed)
     sites = modes // 2 if spinful else modes
     if family in SLOW_FAMILIES:
-        return _dots(rng, sites, family, spinful)
+        return _random_dots(rng, sites, family, spinful)
     hopping = rng.normal(size=(sites, sites)) + 1j * rng.integers(2) * rng.normal(size=(sites,) * 2)
     hopping = 0.2 * (hopping + hopping.conj().T) + np.diag(rng.uniform(-1.5, 1.5, sites))
     repulsion = rng.uniform(0.1, 0.8, (sites, sites))
@@ -62,7 +66,7 @@ def random_model(seed, modes, family="generic", spinful=False):
     band = [{"kind": "chain", "hopping": 8.0}, {"kind": "flat", "half_width": 30.0, "density": 0.1}]
     count = 3 if family in ("shelved", "three leads") else 2
     leads = [(potentials[k], betas[k], band[seed % 2], couplings[k]) for k in range(count)]
-    return described(hopping, repulsion, leads, spinful)
+    return _described(hopping, repulsion, leads, spinful)
 
 
 def _graph(rng, sites):
@@ -79,7 +83,7 @@ def _graph(rng, sites):
     return bonds + bonds.T, fixed
 
 
-def _dots(rng, sites, family, spinful):
+def _random_dots(rng, sites, family, spinful):
     bonds, fixed = _graph(rng, sites)
     coupling, on_site, between = 10 ** rng.uniform(-2.2, -1.5), 3.0, rng.uniform(0.3, 1.0)
     width = 2 * np.pi * coupling**2
@@ -93,15 +97,28 @@ def _dots(rng, sites, family, spinful):
     elif family != "symmetric" and rng.integers(2):
         hopping += np.diag(max(t, width) * rng.normal(size=sites))
     bias, beta = rng.uniform(0.5, 2.0), rng.uniform(8, 20)
-    band = {"kind": "flat", "half_width": 50.0, "density": 1.0}
     leads = [
-        (sign * bias / 2, beta, band, coupling * np.eye(sites)[site])
+        (sign * bias / 2, beta, BAND, coupling * np.eye(sites)[site])
         for sign, site in zip((1, -1), contacts, strict=True)
     ]
-    return described(hopping, on_site * np.eye(sites) + between * bonds, leads, spinful)
+    return _described(hopping, on_site * np.eye(sites) + between * bonds, leads, spinful)
 
 
-def described(hopping, repulsion, leads, spinful):
+def dots(bonds, contacts, t, level, bias, *, spinful=True, between=0.8, detuning=0.0):
+    sites = 1 + max(map(max, bonds))
+    hopping = np.zeros((sites, sites), complex)
+    hopping[tuple(zip(*bonds, strict=True))] = -np.asarray(t)
+    hopping += hopping.conj().T
+    repulsion = 3 * np.eye(sites) + between * (hopping != 0)
+    hopping += np.diag(level + detuning * np.eye(sites)[-1])
+    leads = [
+        (sign * bias / 2, 15.0, BAND, 0.02 * np.eye(sites)[site])
+        for sign, site in zip((1, -1), contacts, strict=True)
+    ]
+    return _described(hopping, repulsion, leads, spinful)
+
+
+def _described(hopping, repulsion, leads, spinful):
     sites = len(hopping)
     spins = [0, sites] if spinful else [0]
     return {

@@ -84,9 +84,8 @@ def test_a_swept_hopping_is_not_lost_beside_the_repulsion():
 
 
 def test_levels_that_rounding_does_blur_give_a_warning():
-    """With a huge level and a repulsion that cancels it, H itself no longer holds the hopping."""
-    H = -1e12 * n(2) + 1e12 * (n(0) + n(1)) * (1 - n(2)) + 5 * n(0) * n(1)
-    H += T * (hop(c(0), c(1)) + hop(c(1), c(2)))
+    """A level so low that it is always filled leaves the sum of energies no digit for T."""
+    H = -1e12 * n(2) + T * (hop(c(0), c(1)) + hop(c(1), c(2))) + 5 * n(0) * n(1)
     with pytest.warns(ermea.ErmeaWarning) as caught:
         ermea.solve(ermea.Model(H, leads([c(0)], [c(1)])), "perlind", lamb_shift=False)
     assert ermea.ConvergenceWarning in {remark.category for remark in caught}

@@ -8,29 +8,11 @@ import pytest
 import sympy
 from dense_solver import DenseSolver
 from models import model_of, number
-from random_models import described
+from random_models import CHAIN, SQUARE, STAR, TRIANGLE, dots
 from scipy.stats import ortho_group, unitary_group
 
 import ermea
 from ermea.symbolic import Dagger, c, n
-
-BAND = {"kind": "flat", "half_width": 50.0, "density": 1.0}
-CHAIN, TRIANGLE = [(0, 1), (1, 2)], [(0, 1), (1, 2), (2, 0)]
-SQUARE, STAR = [(0, 1), (1, 2), (2, 3), (3, 0)], [(0, 1), (0, 2), (0, 3)]
-
-
-def dots(bonds, contacts, t, level, bias, *, spinful=True, between=0.8, detuning=0.0):
-    sites = 1 + max(map(max, bonds))
-    hopping = np.zeros((sites, sites), complex)
-    hopping[tuple(zip(*bonds, strict=True))] = -np.asarray(t)
-    hopping += hopping.conj().T
-    repulsion = 3 * np.eye(sites) + between * (hopping != 0)
-    hopping += np.diag(level + detuning * np.eye(sites)[-1])
-    leads = [
-        (sign * bias / 2, 15.0, BAND, 0.02 * np.eye(sites)[site])
-        for sign, site in zip((1, -1), contacts, strict=True)
-    ]
-    return described(hopping, repulsion, leads, spinful)
 
 
 def in_other_orbitals(description, rotation):

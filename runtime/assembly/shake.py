@@ -14,7 +14,7 @@ from ermea.runtime.system import Array
 _WIDER = 5.0
 
 
-def scatter(first: Array, second: Array | float) -> Array:
+def _scatter(first: Array, second: Array | float) -> Array:
     """Numbers between −1 and 1 that look random, but depend on two indices alone."""
     values: Array = np.sin((first + 1.0) * (first + 38.0) * (second + 1.5))
     return values
@@ -36,7 +36,7 @@ class Shake:
         a, b = np.ogrid[: len(states.energies), : len(states.energies)]
         splitting = states.energies[a] - states.energies[b]
         errors = TYPICAL * np.minimum(states.errors[a], states.errors[b])
-        errors *= scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
+        errors *= _scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
         errors *= states.parities[a] == states.parities[b]
         errors *= states.subspaces[a] == states.subspaces[b]
         half = errors / np.where(splitting, 2 * splitting, np.inf)
@@ -48,7 +48,7 @@ class Shake:
         columns = self._spectrum.blur(source)[: operators.shape[2]]
         a, b = np.ogrid[: len(rows), : len(columns)]
         fewer, more = (a, b) if sum(target) < sum(source) else (b, a)
-        pattern = scatter(fewer, more + self._seed / 3)
+        pattern = _scatter(fewer, more + self._seed / 3)
         shaken = operators.copy()
         known = shaken[: len(rows)]
         known += np.sign(known) * pattern[:, None, :] * (self._spectrum.residual * norms[:, None])

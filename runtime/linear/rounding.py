@@ -7,13 +7,12 @@ Then the equation is solved again with errors of that size put in, to see what t
 
 from __future__ import annotations
 
-from copy import copy
 from operator import attrgetter
 
 import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.shake import Shake, scatter
+from ermea.runtime.assembly.shake import Shake
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick, by_lead
 from ermea.runtime.linear.steady import Solution, find_steady_state, slowness
@@ -21,13 +20,14 @@ from ermea.runtime.options import DEFAULT_RTOL
 from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
 from ermea.runtime.system import Array
 
-HARMLESS = 0.02
+HARMLESS = 0.05
 """A bound below this part of the tolerance needs no second look."""
 
 _ELEMENT_ROUNDING = 16 * np.finfo(float).eps
 # A trial is a random sample of the error, and may fall short of it: two less so than one.
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
 _CLOSE = 1e9
+_TELLING = 1e-3
 _SHARE = 1e-3
 _NOT_SMALL = 1e3
 
@@ -38,9 +38,11 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
     bound = float(rounding_bound(generator, x, slowness(generator, solution.solver, x, x)))
     if bound <= HARMLESS * min(tolerance, DEFAULT_RTOL):
         return bound
+    if lost := float(_lost_splitting(generator, x)):
+        return lost
     try:
         first = _trial(solution, tolerance, seed=0)
-        if _LONE_SAFETY * first <= 5 * HARMLESS * tolerance:
+        if _LONE_SAFETY * first <= 2 * HARMLESS * tolerance:
             return _LONE_SAFETY * first
         return _SAFETY * max(first, _trial(solution, tolerance, seed=1))
     except ConvergenceError:
@@ -50,13 +52,12 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
 def _trial(solution: Solution, tolerance: float, seed: int) -> float:
     """How much the answer changes with errors put in."""
     generator, x = solution.generator, solution.x
-    space, shifts = copy(generator.space), _level_shifts(generator, seed)
-    space.splitting = space.splitting + shifts[space.row] - shifts[space.column]
+    space = generator.space
     energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
     energy_error = float(np.abs(x[space.diagonal]) @ errors)
     shake = Shake(space.landscape.spectrum, space.counts, energy_error, seed)
     shaken = Generator(generator.links.shaken(shake), space, generator.virtual_threshold)
-    other = find_steady_state(shaken, 5 * HARMLESS * tolerance / _LONE_SAFETY, x)
+    other = find_steady_state(shaken, 2 * HARMLESS * tolerance / _LONE_SAFETY, x)
     # Which of two close states holds a population is up to rounding, so they count together.
     apart = (np.abs(np.diff(energies)) > _CLOSE * errors[1:]) | (np.diff(space.particles) > 0)
     change, group = np.zeros(len(x)), np.cumsum(np.append(0, apart))
@@ -74,7 +75,6 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     """At one point or for a batch. `slowness` is the number of jumps that relaxation takes."""
     space = generator.space
     populations = np.abs(x[space.diagonal])
-    flux = (populations * np.abs(generator.decay)).sum(axis=0)
     errors = space.by_state(lambda states: states.errors)
     gaps, blur = space.by_state(Eigenstates.gaps), space.landscape.spectrum.blur
     lift = space.landscape.lift
@@ -86,11 +86,12 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     with np.errstate(all="ignore"):
         # A slow rate is the square of a small element, so it has that element's relative error.
         smallness = np.maximum(np.sqrt(1 + slowness), _smallness(generator, populations))
-        bound = (mixing + blurs @ populations) * smallness + errors @ populations * betas.max(0)
+        bound = (
+            mixing + _SAFETY * blurs @ populations
+        ) * smallness + errors @ populations * betas.max(0)
         if space.size > space.state_count:
-            turning = np.abs(_level_shifts(generator)) @ populations / np.maximum(flux, 1e-300)
-            bound = bound + (_ELEMENT_ROUNDING + mixing + turning) * (1 + slowness)
-    finite: Array = np.nan_to_num(bound, nan=np.inf)
+            bound = bound + (_ELEMENT_ROUNDING + mixing) * (1 + slowness)
+    finite: Array = np.nan_to_num(bound, nan=np.inf) + _lost_splitting(generator, x)
     return finite
 
 
@@ -119,11 +120,15 @@ def _smallness(generator: Generator, populations: Array) -> Array:
     return smallness
 
 
-def _level_shifts(generator: Generator, seed: int = 0) -> Array:
-    """How the states of a level may lie apart after all."""
+def _lost_splitting(generator: Generator, x: Array) -> Array:
+    """How far apart the states of a filled level may really be, over the leads' rates.
+
+    They are taken as equal, and that counts as exact unless the leads could tell the difference.
+    """
     space = generator.space
-    errors = space.by_state(lambda states: states.errors)
-    # Levels that agree to rounding are taken as equal, unless the leads could tell the difference.
-    errors = errors * (errors > 1e-3 * generator.links.strength.max())
-    shifts: Array = errors * scatter(np.arange(len(errors)), seed)
-    return shifts if space.gap else shifts + space.by_state(lambda states: states.erased)
+    spread = space.by_state(lambda states: states.errors + np.abs(states.erased))
+    equal = np.diff(space.by_state(attrgetter("energies"))) == 0
+    equal &= np.diff(space.by_state(lambda states: np.arange(len(states.energies)))) > 0
+    spread *= np.append(equal, False) | np.append(False, equal)
+    ratio = spread @ np.abs(x[space.diagonal]) / generator.links.strength.max()
+    return np.where(ratio > _TELLING, np.minimum(ratio, 1.0), 0.0)

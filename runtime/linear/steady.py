@@ -163,7 +163,7 @@ def find_steady_state(
 
 def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: float) -> Solution:
     x, error = _newton(generator, solver, start, tolerance)
-    return Solution(generator, solver, x, 2 * error + _rounding_error(generator, solver, x, x))
+    return Solution(generator, solver, x, 4 * error + _rounding_error(generator, solver, x, x))
 
 
 def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) -> float:

@@ -37,7 +37,8 @@ class DenseSpectrum(Spectrum):
                 found[parity] = energies, half @ vectors
             else:
                 found[1] = eigenpairs(matrix)
-        known = Range(min(e[0] for e, _ in found.values()), max(e[-1] for e, _ in found.values()))
+        top = max(energies[-1] for energies, _ in found.values())
+        known = Range(min(energies[0] for energies, _ in found.values()), top, following=top)
         polished = self._polisher(sector)
         return joined([polished(*pairs, parity, known) for parity, pairs in found.items()])
 

@@ -259,7 +259,6 @@ class Spectrum(ABC):
             lambda vectors: sector_hamiltonian(self._hamiltonian, space, sector) @ vectors,
             self._hamiltonian.diagonal_sizes(space.basis(sector)) + self._gate * sum(sector),
             None if symmetry is None else partial(symmetry.matrix, sector),
-            self.residual,
         )
 
     def _parities(self, sector: Sector) -> tuple[int, ...]:

@@ -46,25 +46,22 @@ class Polisher:
     subspace_matrix: Callable[[Array], Array] | None
     """If there is a symmetry: between vectors, the operator that numbers its subspaces."""
 
-    residual: float
-    """That of the eigensolver's vectors, relative to the width of the spectrum."""
-
     def __call__(self, energies: Array, vectors: Array, parity: int, known: Range) -> Eigenstates:
         """The energies ascend, and end at a gap."""
-        spread, size = known.top - known.bottom, float(self.term_sizes.max())
+        spread = known.top - known.bottom
         tiers = []
         while count := self._below_wall(energies, known, spread):
             gap = np.append(energies, known.following)[count] - energies[count - 1]
             if count < len(energies):
-                tiers.append(self._tier(energies[count:], vectors[:, count:], parity, spread, size))
+                tiers.append(self._tier(energies[count:], vectors[:, count:], parity, spread))
             low = vectors[:, :count]
-            energies, rotation = eigenpairs(low.conj().T @ self.hamiltonian(low))
+            image = self.hamiltonian(low)
+            energies, rotation = eigenpairs(low.conj().T @ image)
             vectors, known = low @ rotation, Range(min(energies[0], known.bottom), energies[-1])
             # What the vectors hold of the states above counts with its square.
-            leftover = 100 * (self.residual * spread) ** 2 / gap / RESOLUTION
-            spread = max(known.top - known.bottom, leftover)
-            size = float((self.term_sizes @ np.square(np.abs(vectors))).max())
-        tiers.append(self._tier(energies, vectors, parity, spread, size))
+            residual = np.linalg.norm(image @ rotation - vectors * energies, axis=0).max()
+            spread = max(known.top - known.bottom, residual**2 / gap / _ROUNDING)
+        tiers.append(self._tier(energies, vectors, parity, spread))
         return joined(tiers[::-1])
 
     @staticmethod
@@ -77,13 +74,12 @@ class Polisher:
         walls = np.flatnonzero((gaps > _WALL * scale) & (gaps > spread / _WALL) & (gaps < np.inf))
         return int(walls[-1]) + 1 if len(walls) else 0
 
-    def _tier(
-        self, energies: Array, vectors: Array, parity: int, spread: float, size: float
-    ) -> Eigenstates:
+    def _tier(self, energies: Array, vectors: Array, parity: int, spread: float) -> Eigenstates:
         ones, subspaces = np.ones(len(energies)), np.zeros(len(energies), int)
         if self.subspace_matrix is not None and len(energies):
             energies, rotation, subspaces = _separated(energies, self.subspace_matrix(vectors))
             vectors = vectors @ rotation
+        size = (self.term_sizes @ np.square(np.abs(vectors))).max(initial=0.0)
         errors = _ROUNDING * (spread + size) * ones
         widths = (RESOLUTION * spread + _TERM_RESOLUTION * size) * ones
         return Eigenstates(energies, vectors, parity * ones, subspaces, errors, widths, 0 * ones)
