@@ -27,12 +27,15 @@ class Trial(NamedTuple):
     warned: bool
 
 
-def true_error(state, full):
-    """The largest relative error of a current, of N, and of the populations in the 1-norm."""
+def true_error(state, full, least=0.0):
+    """The largest relative error of a current, of N, and of the populations in the 1-norm.
+
+    Currents that differ by less than `least` are equal.
+    """
     exact = np.array(list(full.current.values()))
     # A lead that is alone on its modes carries no current, so it is sized by the others.
     scale = np.maximum(np.abs(exact), 1e-3 * np.abs(exact).max())
-    currents = np.abs(np.array(list(state.current.values())) - exact) / scale
+    currents = (np.abs(np.array(list(state.current.values())) - exact) - least) / scale
     # Among close levels the basis is up to rounding, so only their whole population counts.
     sector, energy, changes = full.levels.sector, full.levels.energy, full.levels.population.copy()
     for key in np.unique(state.states.sector, axis=0):
@@ -80,7 +83,8 @@ def trial(seed, families=FAMILIES):
             model_of(description), str(equation), window=window, rtol=rtol, **options
         )
         full = ermea.solve(model_of(twin), str(equation), window=window, threshold=np.inf)
-    error = max(true_error(state, full) - full.error, 0.0)
+    # Weak hopping can leave a current that is lost in the rounding of the fluxes.
+    error = max(true_error(state, full, 1e-17 if slow else 0.0) - full.error, 0.0)
     warned = any(isinstance(remark, ermea.ConvergenceWarning) for remark in state.warnings)
     truncated = state.dimension < full.dimension
     return Trial(seed, family, 2**modes, rtol, state.error, error, truncated, warned)

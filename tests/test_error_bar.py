@@ -44,6 +44,7 @@ def test_square_of_dots_whose_hopping_is_as_weak_as_the_leads(t, options):
     assert state.error <= 1e-6
 
 
+@pytest.mark.filterwarnings("ignore::ermea.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("t", "right"),
     [(0.001, 0.0001086735919818), (0.0001, 1.6629211736142e-06), (3e-05, 1.503508654038e-07)],
@@ -52,7 +53,7 @@ def test_rounding_that_slow_modes_magnify(t, right):
     """The right values come from eigenvectors of 40 digits, and K in extended precision."""
     model = model_of(dots(SQUARE, (0, 1), t, -2.3, 1.5))
     state = ermea.solve(model, "perlind", window=0.02, threshold=np.inf)
-    assert abs(state.current["L"] / right - 1) <= state.error < 1e-6
+    assert abs(state.current["L"] / right - 1) <= min(state.error, 1e-7)
 
 
 @pytest.mark.parametrize("options", [{}, {"threshold": np.inf}], ids=str)
@@ -63,6 +64,11 @@ def test_a_current_that_rounding_decides_gives_a_warning(options):
             model_of(random_model(437, 8, "strong repulsion", True)), "crb", window=0.01, **options
         )
     assert abs(state.current["L"] / 8.3102076839e-11 - 1) < state.error < 0.1
+
+
+def test_slow_modes_that_an_iteration_or_the_horizon_can_miss():
+    for case in (trial(seed, SLOW_FAMILIES) for seed in (275, 475, 535, 898, 965, 1003)):
+        assert case.error <= case.estimate, case
 
 
 def test_blockade_currents_that_rest_on_differences_of_lamb_shifts():

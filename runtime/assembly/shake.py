@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from copy import copy
 from functools import cache
 
 import numpy as np
 
-from ermea.runtime.spectra.eigenstates import TYPICAL
-from ermea.runtime.spectra.spectrum import Sector, Spectrum
+from ermea.runtime.assembly.space import Space
+from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
+from ermea.runtime.spectra.spectrum import Sector
 from ermea.runtime.system import Array
 
+CLOSE = 1e9
+"""Levels are close if they are less than this many times their errors apart."""
+
+_POPULATED = 1e-3
 _WIDER = 5.0
 
 
@@ -20,15 +25,26 @@ def _scatter(first: Array, second: Array | float) -> Array:
     return values
 
 
-class Shake:
-    """For the first states of some sectors. `energy` is an error in each transition's energy."""
+def _cayley(antisymmetric: Array) -> Array:
+    identity = np.eye(len(antisymmetric))
+    return np.linalg.solve(identity - antisymmetric, identity + antisymmetric)
 
-    def __init__(
-        self, spectrum: Spectrum, counts: Mapping[Sector, int], energy: float, seed: int
-    ) -> None:
-        self._spectrum, self._counts, self.energy = spectrum, counts, energy
-        self._seed = seed
+
+class Shake:
+    """For a state of a space, given by its populations."""
+
+    def __init__(self, space: Space, populations: Array, seed: int) -> None:
+        self._spectrum, self._counts, self._seed = space.landscape.spectrum, space.counts, seed
         self._rotation = cache(self._mixing)
+        errors = space.by_state(lambda states: states.errors)
+        self.energy = float(populations @ errors)
+        """An error in the energy of every transition."""
+        close = space.by_state(Eigenstates.gaps) < CLOSE * errors
+        # Where levels come this close, those that seem equal may only be closer still.
+        self._splits = bool(space.gap and populations @ close > _POPULATED)
+        shifts = self._splits * TYPICAL * errors * _scatter(np.arange(len(errors)), seed)
+        self.space = copy(space)
+        self.space.splitting = space.splitting + shifts[space.row] - shifts[space.column]
 
     def _mixing(self, sector: Sector) -> Array:
         """The rotation of the eigenvectors that an error in H causes."""
@@ -36,27 +52,28 @@ class Shake:
         a, b = np.ogrid[: len(states.energies), : len(states.energies)]
         splitting = states.energies[a] - states.energies[b]
         errors = TYPICAL * np.minimum(states.errors[a], states.errors[b])
-        errors *= _scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
-        errors *= states.parities[a] == states.parities[b]
-        errors *= states.subspaces[a] == states.subspaces[b]
         half = errors / np.where(splitting, 2 * splitting, np.inf)
-        return np.linalg.solve(np.eye(len(half)) - half, np.eye(len(half)) + half)
+        pattern = _scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
+        pattern *= states.parities[a] == states.parities[b]
+        pattern *= states.subspaces[a] == states.subspaces[b]
+        # The splitting of a level has no reason to follow the basis that it was given.
+        within = self._splits * (splitting == 0) * np.sign(a - b)
+        rotation: Array = _cayley(pattern * half) @ _cayley(pattern * within)
+        return rotation
 
     def operators(self, operators: Array, norms: Array, source: Sector, target: Sector) -> Array:
         """On the axes (target, channel, source). A jump and its reverse get the same errors."""
-        rows = self._spectrum.blur(target)
-        columns = self._spectrum.blur(source)[: operators.shape[2]]
-        a, b = np.ogrid[: len(rows), : len(columns)]
+        least = self._spectrum.least_elements(target, source, slice(operators.shape[2]))
+        a, b = np.ogrid[: len(least), : least.shape[1]]
         fewer, more = (a, b) if sum(target) < sum(source) else (b, a)
         pattern = _scatter(fewer, more + self._seed / 3)
         shaken = operators.copy()
-        known = shaken[: len(rows)]
+        known = shaken[: len(least)]
         known += np.sign(known) * pattern[:, None, :] * (self._spectrum.residual * norms[:, None])
         left, right = self._rotation(target), self._rotation(source)
         shaken[: len(left)] = np.tensordot(left.T, shaken[: len(left)], 1)
         shaken = shaken @ right
         # What was too small to tell from 0 is missing. To drop the next smallest shows the effect.
-        least = _WIDER * np.maximum.outer(rows, columns)[:, None, :] * norms[:, None]
-        known = shaken[: len(rows)]
-        known[np.abs(known) < least] = 0
+        known = shaken[: len(least)]
+        known[np.abs(known) < _WIDER * least[:, None, :] * norms[:, None]] = 0
         return shaken

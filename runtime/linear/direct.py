@@ -12,6 +12,9 @@ from ermea.runtime.linear.elimination import Elimination, Level, Loss
 from ermea.runtime.linear.selection import DIRECT_LIMIT, select
 from ermea.runtime.system import Array
 
+USUAL_JUMPS = 20.0
+"""A system without slow modes relaxes within about this many jumps."""
+
 # Every state is given this decay, relative to the fastest rate. It picks the long-time limit
 # where there are several steady states, and is the smallest rate that the solver resolves.
 _FAINTEST_RATE = 1e-250
@@ -19,7 +22,7 @@ _FAINTEST_RATE = 1e-250
 _DARK_RATE = 1e-8
 # Rounding cannot tell relaxation that takes more jumps than this from none.
 _DARK_JUMPS = 1e13
-_SLOW_JUMPS = 1e4
+_LEAST_TRUST = 1e-7
 _STUCK = 1e-25
 _SMALLEST_LEVEL = 40
 
@@ -73,10 +76,17 @@ class DirectSolver:
             self._factorise(self._likeliest(weights))
         if self._elimination.cancelled:
             self._look_for_dark_states()
+        self.trust = self._trust()
+        """An iteration must reduce its residual by this factor, for slow modes to show in it."""
+
+    def _trust(self) -> float:
+        if self._fast is None:
+            return 1.0
+        if self._fast.hide_slow_modes:
+            return _LEAST_TRUST
         # Beside a slow rate, even what the fast coherences add to it may be large.
-        self.misses_slow_modes = self._fast is not None and (
-            self._fast.hide_slow_modes or not self._jumps_to_relax(self._flux()) < _SLOW_JUMPS
-        )
+        jumps = self._jumps_to_relax(self._flux() + 1 / self.generator.space.state_count)
+        return max((USUAL_JUMPS / max(USUAL_JUMPS, jumps)) ** 3, _LEAST_TRUST)
 
     def _flux(self) -> Array:
         """The share of each state in all jumps."""
@@ -266,7 +276,7 @@ class BorrowedSolver:
         self._larger, self._space = larger, generator.space
         self._places = generator.space.places_in(larger.generator.space)
         self.has_dark_states = larger.has_dark_states
-        self.misses_slow_modes = larger.misses_slow_modes
+        self.trust = larger.trust
         self.cut_off = larger.cut_off[
             larger.generator.space.row[self._places[self._space.diagonal]]
         ]

@@ -12,7 +12,7 @@ from operator import attrgetter
 import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.shake import Shake
+from ermea.runtime.assembly.shake import CLOSE, Shake
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick, by_lead
 from ermea.runtime.linear.steady import Solution, find_steady_state, slowness
@@ -26,7 +26,6 @@ HARMLESS = 0.05
 _ELEMENT_ROUNDING = 16 * np.finfo(float).eps
 # A trial is a random sample of the error, and may fall short of it: two less so than one.
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
-_CLOSE = 1e9
 _TELLING = 1e-3
 _SHARE = 1e-3
 _NOT_SMALL = 1e3
@@ -52,14 +51,13 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
 def _trial(solution: Solution, tolerance: float, seed: int) -> float:
     """How much the answer changes with errors put in."""
     generator, x = solution.generator, solution.x
-    space = generator.space
-    energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
-    energy_error = float(np.abs(x[space.diagonal]) @ errors)
-    shake = Shake(space.landscape.spectrum, space.counts, energy_error, seed)
+    shake = Shake(generator.space, np.abs(x[generator.space.diagonal]), seed)
+    space = shake.space
     shaken = Generator(generator.links.shaken(shake), space, generator.virtual_threshold)
     other = find_steady_state(shaken, 2 * HARMLESS * tolerance / _LONE_SAFETY, x)
     # Which of two close states holds a population is up to rounding, so they count together.
-    apart = (np.abs(np.diff(energies)) > _CLOSE * errors[1:]) | (np.diff(space.particles) > 0)
+    energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
+    apart = (np.abs(np.diff(energies)) > CLOSE * errors[1:]) | (np.diff(space.particles) > 0)
     change, group = np.zeros(len(x)), np.cumsum(np.append(0, apart))
     sums = np.bincount(group, (other.x - x)[space.diagonal])
     change[space.diagonal] = (sums / np.bincount(group))[group]
@@ -76,12 +74,8 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     space = generator.space
     populations = np.abs(x[space.diagonal])
     errors = space.by_state(lambda states: states.errors)
-    gaps, blur = space.by_state(Eigenstates.gaps), space.landscape.spectrum.blur
-    lift = space.landscape.lift
-    # Levels closer than their width may mix freely, as long as their coherence is kept.
-    gaps = np.maximum(lift(gaps), np.abs(generator.decay) * lift(gaps <= space.gap))
+    blur, mixing = space.landscape.spectrum.blur, _mixing(generator, x)
     blurs = np.concatenate([blur(s)[: block.count] for s, block in space.blocks.items()])
-    mixing = (lift(TYPICAL * errors) / gaps * populations).sum(axis=0)
     betas = np.nan_to_num([lead.beta for lead in space.landscape.system.leads], posinf=0.0)
     with np.errstate(all="ignore"):
         # A slow rate is the square of a small element, so it has that element's relative error.
@@ -93,6 +87,16 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
             bound = bound + (_ELEMENT_ROUNDING + mixing) * (1 + slowness)
     finite: Array = np.nan_to_num(bound, nan=np.inf) + _lost_splitting(generator, x)
     return finite
+
+
+def _mixing(generator: Generator, x: Array) -> Array:
+    """How much rounding mixes the populated states with those of other levels."""
+    space, lift = generator.space, generator.space.landscape.lift
+    errors, gaps = (lift(space.by_state(f)) for f in (attrgetter("errors"), Eigenstates.gaps))
+    # Levels closer than their width may mix freely, as long as their coherence is kept.
+    gaps = np.maximum(gaps, np.abs(generator.decay) * (gaps <= space.gap))
+    mixing: Array = (TYPICAL * errors / gaps * np.abs(x[space.diagonal])).sum(axis=0)
+    return mixing
 
 
 def _smallness(generator: Generator, populations: Array) -> Array:

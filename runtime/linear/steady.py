@@ -18,8 +18,12 @@ from ermea.runtime.system import Array
 
 KRYLOV_VECTORS = 40
 _RESTARTS = 8
-_THOROUGH, _THOROUGH_VECTORS = 1e-7, 250
+_TRUSTED, _THOROUGH_VECTORS = 0.01, 250
+# A change of the observables that no digit shows.
+_NOTHING = 1e-20
 _LEAST_SHRINKAGE = 1e-12
+# The largest error of a solution, relative to itself, at which an iteration may stop.
+_ROUGHEST = 0.05
 _BORROWED_MISMATCH = 1e-3
 # If the iteration stalls on a space of this size or less, elimination is still affordable.
 _LAST_RESORT = 8000
@@ -58,7 +62,7 @@ def gmres(
         solution, _, _, singular = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)
         residual = target - hessenberg[: k + 1, :k] @ solution
         shrinks = float(np.clip(singular[-1], _LEAST_SHRINKAGE, 1.0))
-        if _norm(residual) <= goal * shrinks or not length:
+        if _norm(residual) <= shrinks * min(goal, _ROUGHEST * _norm(solution)) or not length:
             break
     return solution @ basis[:k], residual @ basis[: k + 1], shrinks
 
@@ -77,9 +81,8 @@ def refine(
     `weights` turn into an error of the observables.
     """
     start = weights * guess
-    if solver.misses_slow_modes:
-        # They show in the residual only after all else has converged.
-        goal = min(goal, _THOROUGH * _norm(start))
+    goal = min(goal, solver.trust * _norm(start))
+    if solver.trust < _TRUSTED:
         steps = max(steps, min(_THOROUGH_VECTORS, int(memory_limit() / 32 / len(start))))
     solution, residual, shrinks = gmres(
         lambda v: weights * solver.solve_traceless(operator(v / weights)), start, goal, steps
@@ -108,7 +111,7 @@ class Solution:
         if self.solver.exact:
             return guess
         weights = Yardstick(generator, x).weights()
-        goal = rtol * _norm(weights * guess)
+        goal = max(rtol * _norm(weights * guess), _NOTHING)
         operator = _jacobian(generator, x)
         y = np.zeros(len(x))
         for _ in range(_RESTARTS):
@@ -202,7 +205,7 @@ def _newton(
         previous, error = error, yardstick.measure(guess)
         if error > 0.5 * previous:
             return x + guess, max(error, remaining)
-        if max(error, _norm(weights * guess)) <= tolerance and not solver.misses_slow_modes:
+        if max(error, _norm(weights * guess)) <= tolerance * solver.trust:
             return x + guess, error
         operator = _jacobian(generator, x)
         step, rest = refine(operator, solver, guess, weights, 0.3 * tolerance)

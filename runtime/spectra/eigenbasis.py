@@ -238,7 +238,7 @@ class Spectrum(ABC):
     def _overlaps(self, jump: Jump, target: Sector, image: Array, columns: slice) -> Array:
         """The known states' share of `image`, with exact zeros where selection rules hold."""
         matrix: Array = self._known(target).vectors.conj().T @ image
-        noise = np.maximum.outer(self.blur(target), self.blur(jump.source)[columns])
+        noise = self.least_elements(target, jump.source, columns)
         matrix[abs(matrix) < noise * math.hypot(*map(abs, jump.amplitudes))] = 0
         if self.symmetry:
             subspaces = self._known(jump.source).subspaces[columns]
@@ -248,10 +248,15 @@ class Spectrum(ABC):
     def blur(self, sector: Sector) -> Array:
         """For each known state, the part of a channel's norm below which an element counts as 0."""
         states = self._known(sector)
-        blur: Array = TYPICAL * states.errors / states.gaps()
-        # Closer levels mix by more, but to zero that much would spoil their interference.
-        blur = np.where(blur < _MOST_NOISE, np.maximum(blur, self._noise), self._noise)
-        return blur
+        mixing = TYPICAL * states.errors / states.gaps()
+        # Closer levels mix too much for that, and interfere through elements of any size.
+        return np.where(mixing < _MOST_NOISE, np.maximum(mixing, self._noise), 0.0)
+
+    def least_elements(self, target: Sector, source: Sector, columns: slice) -> Array:
+        """The same for each pair of a target and a source state."""
+        rows, others = self.blur(target)[:, None], self.blur(source)[columns]
+        least: Array = np.maximum(rows, others) * (rows > 0) * (others > 0)
+        return least
 
     def _polisher(self, sector: Sector) -> Polisher:
         space, symmetry = self._space, self.symmetry

@@ -18,7 +18,7 @@ from ermea.runtime.assembly.landscape import Counts
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import Space, cluster_edges
 from ermea.runtime.linear.accuracy import Yardstick, by_lead
-from ermea.runtime.linear.direct import DirectSolver
+from ermea.runtime.linear.direct import USUAL_JUMPS, DirectSolver
 from ermea.runtime.linear.steady import Solution, refine
 from ermea.runtime.system import Array
 from ermea.runtime.truncation.forecast import Profile
@@ -30,7 +30,7 @@ SAFETY = 2.0
 _SEEN_WHOLE = 256
 _FEWEST_STATES = 64
 _MOST_UNKNOWNS = 2_000_000
-# A state beyond the horizon is taken to live this many times longer than its channel allows.
+# A state beyond the horizon may live at least this many times longer than its channel allows.
 _LIFETIME_FACTOR = 10.0
 _MOST_UNSEEN = 1.5
 _CORRECTION_STEPS = 20
@@ -169,16 +169,18 @@ class Horizon:
         goal = 0.1 * float(np.linalg.norm(weights * change))
         return refine(self._reflecting, self.solver, change, weights, goal, _CORRECTION_STEPS)
 
-    def error_per_flux(self, x: Array) -> float:
-        """The error that a unit of flux makes, if it comes down from beyond the horizon."""
-        space, yardstick = self.generator.space, Yardstick(self.generator, x)
-        filled = ~self.solver.cut_off
+    def _descent(self, x: Array) -> Array:
+        """The change of x by a unit of flux that comes down from beyond the horizon."""
+        space, filled = self.generator.space, ~self.solver.cut_off
         source = np.zeros(len(x))
         source[space.diagonal[filled & (space.cost >= np.quantile(space.cost[filled], 0.8))]] = 1
         source /= space.trace(source)
-        source -= space.subspaces.filling(source) * x
-        response = self.solver.solve_traceless(source)
-        return yardstick.measure(response) + 1 / float(yardstick.scale.max())
+        return self.solver.solve_traceless(source - space.subspaces.filling(source) * x)
+
+    def error_per_flux(self, x: Array) -> float:
+        """The error that a unit of flux makes, if it comes down from beyond the horizon."""
+        yardstick = Yardstick(self.generator, x)
+        return yardstick.measure(self._descent(x)) + 1 / float(yardstick.scale.max())
 
     def _beyond(self, x: Array, yardstick: Yardstick, seen: float, solution: Solution) -> float:
         """What the states beyond the horizon may add, from the flux into them."""
@@ -186,14 +188,16 @@ class Horizon:
         flux = np.abs(generator.channel_leak @ x)
         if not flux.any():
             return 0.0
-        strength = generator.links.strength
-        population = _LIFETIME_FACTOR * (flux[strength > 0] / strength[strength > 0]).sum()
+        # Where slow modes hold on to what comes down, those out of sight may be far slower still.
+        descent, strength = self._descent(x), generator.links.strength
+        jumps = np.abs(generator.decay * descent[generator.space.diagonal]).sum()
+        lifetime = _LIFETIME_FACTOR * np.clip(jumps / USUAL_JUMPS, 1, 400) ** 5
+        population = lifetime * (flux[strength > 0] / strength[strength > 0]).sum()
         currents = (by_lead(generator, flux) / yardstick.scale).max()
+        trapped = flux.sum() * yardstick.measure(descent)
         # The flux beyond the horizon does as much harm as that which ends within it.
         within = abs(solution.eigenvalue) - flux.sum()
         share = flux.sum() / max(within, flux.sum() / _MOST_UNSEEN)
-        # A slow mode keeps what it is fed far longer than any one state lives.
-        trapped = flux.sum() * self.error_per_flux(x)
         return float(max(population + currents, trapped) + seen * share)
 
     def _dropped_coherences(self, solution: Solution) -> float:
