@@ -48,6 +48,7 @@ def lower(variant: Variant) -> KernelPlan:
         equation=equation,
         secular=form.is_secular,
         shift_in_rates=sympy.expand_mul(between_populations).has(shift),
+        drops_nu=any(x.has(nu if form.is_secular else cluster_mean(nu)) for x in form),
         has_drift=has_drift,
         gain=_whole(jump / 2),
         flux=_whole(_restrict(jump, {nu: w1 - w2}) / 2),

@@ -83,23 +83,13 @@ def evolve(
     settings = Options.from_keywords(**options)
     problem = solver.single_point(kernel_of(equation), model, params, settings)
     run = dynamics.evolve(problem, times, initial, float(trace_tolerance))
-    if run._coherences.steps and _compiles_without_nu(equation):
+    if run._coherences.steps and problem.kernel.drops_nu:
         text = (
             f"{problem.kernel.name!r} is compiled for coherences whose clusters have equal "
             "energies: on the initial state's other coherences it takes nu, or its mean, as 0"
         )
         warn([ErmeaWarning(text)])
     return run
-
-
-def _compiles_without_nu(equation: object) -> bool:
-    """Whether a variant depends on σ's frequency in a way that its kernel leaves out."""
-    form = getattr(equation, "normal_form", None)
-    if form is None:
-        return False
-    from ermea.symbolic import cluster_mean, nu
-
-    return any(x.has(nu if form.is_secular else cluster_mean(nu)) for x in form)
 
 
 def kernel_of(equation: Any) -> Kernel:

@@ -173,3 +173,6 @@ class Kernel:
 
     assumptions: tuple[tuple[str, str], ...] = ()
     """Pairs such as ("tau", "nonnegative"), which the symbolic steps may have relied on."""
+
+    drops_nu: bool = False
+    """The functions take nu, or its mean, as 0, which holds within a cluster but not between."""

@@ -47,13 +47,15 @@ def _without_infinities(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
     return number(expression)
 
 
-def evaluate(expression: Expr, values: Mapping[Expr, complex | Expr]) -> complex:
+def evaluate(expression: Expr, values: Mapping[Expr | str, complex | Expr]) -> complex:
     """A closed form in numbers, with as many digits on the way as cancellation needs.
 
     Unlike `evalf`, this computes each repeated part once.
     """
     expression = sympy.sympify(expression, strict=True)
-    numbers = {x: exact(as_expression(value, f"the value of {x}")) for x, value in values.items()}
+    named = {x: values[x.name] for x in expression.free_symbols if x.name in values}
+    given = named | {x: value for x, value in values.items() if not isinstance(x, str)}
+    numbers = {x: exact(as_expression(value, f"the value of {x}")) for x, value in given.items()}
     for symbol, number in numbers.items():
         if isinstance(symbol, sympy.Symbol) and (fact := contradicted(symbol, number)):
             raise ValueError(

@@ -9,6 +9,7 @@ from dense_evolution import BAND, Junction
 from variants import ZOO, example
 
 import ermea
+from ermea.codegen import compile_variant
 from ermea.runtime.linear import propagation
 from ermea.symbolic import Dagger, c, n, w1, w2
 from ermea.symbolic.equations import k0
@@ -239,8 +240,9 @@ def test_a_window_that_parts_close_frequencies_warns():
     assert wide.coherence == pytest.approx(whole.coherence)
 
 
-def test_a_kernel_that_leaves_out_the_frequency_of_sigma_warns():
-    variant = k0 * sympy.KroneckerDelta(w1, w2)
+@pytest.mark.parametrize("form", [lambda variant: variant, compile_variant])
+def test_a_kernel_that_leaves_out_the_frequency_of_sigma_warns(form):
+    variant = form(k0 * sympy.KroneckerDelta(w1, w2))
     model = model_of(*chain(1, 0.1 * spin([0])[2]))
     assert ermea.evolve(model, variant, [0.0], initial=up(0, "u")).purity == pytest.approx([1])
     with pytest.warns(ermea.ErmeaWarning, match="takes nu"):

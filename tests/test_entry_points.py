@@ -19,6 +19,7 @@ from ermea import cli, plots
 from ermea.codegen import load_source
 from ermea.generated import crb
 from ermea.symbolic import Dagger, c, n
+from ermea.symbolic.closed_form import evaluate
 
 STORED = Path(__file__).parent / "data" / "format_1"
 V, Vg = sympy.symbols("V Vg", real=True)
@@ -207,3 +208,8 @@ def test_generated_modules_read_operators_on_their_own():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert float(result.stdout) == pytest.approx(1)
+
+
+def test_a_closed_form_takes_names_and_symbols():
+    x, y = sympy.symbols("x y", positive=True)
+    assert evaluate(x / y, {"x": 1, y: Fraction(1, 4)}) == 4

@@ -28,7 +28,6 @@ _ELEMENT_ROUNDING = 16 * np.finfo(float).eps
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
 _TELLING = 1e-3
 _SHARE = 1e-3
-_NOT_SMALL = 1e3
 
 
 def rounding_error(solution: Solution, tolerance: float) -> float:
@@ -80,11 +79,10 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     with np.errstate(all="ignore"):
         # A slow rate is the square of a small element, so it has that element's relative error.
         smallness = np.maximum(np.sqrt(1 + slowness), _smallness(generator, populations))
-        bound = (
-            mixing + _SAFETY * blurs @ populations
-        ) * smallness + errors @ populations * betas.max(0)
+        bound = (mixing + _SAFETY * blurs @ populations) * smallness
+        bound += errors @ populations * betas.max(axis=0)
         if space.size > space.state_count:
-            bound = bound + (_ELEMENT_ROUNDING + mixing) * (1 + slowness)
+            bound += (_ELEMENT_ROUNDING + mixing) * (1 + slowness)
     finite: Array = np.nan_to_num(bound, nan=np.inf) + _lost_splitting(generator, x)
     return finite
 
@@ -102,23 +100,17 @@ def _mixing(generator: Generator, x: Array) -> Array:
 def _smallness(generator: Generator, populations: Array) -> Array:
     """A channel's norm over the elements that carry a lead's flux, for the worst lead."""
     links, flux = generator.links, populations * np.abs(generator.decay)
-    busy = (populations > _SHARE) | (flux > _SHARE * flux.sum(axis=0))
-    busy = busy.reshape(len(busy), -1).any(axis=1)
+    weights = populations * ((populations > _SHARE) | (flux > _SHARE * flux.sum(axis=0)))
+    busy = weights.reshape(len(weights), -1).any(axis=1)
     norms = np.linalg.norm(links.amplitudes, axis=1)
-    parts = [
-        (link.part(slice(None), slice(top + 1)), populations[source.states][: top + 1])
-        for source, _, link, _ in generator.routes
-        for top in np.flatnonzero(busy[source.states])[-1:]
-    ]
-    least = min((np.abs(p.L[p.L != 0]).min(initial=np.inf) for p, _ in parts), default=np.inf)
-    if norms.max() <= _NOT_SMALL * least:
-        return np.array(norms.max() / least)
     sums = np.zeros((2, len(norms), *generator.batch))
-    for part, weights in parts:
-        sizes = np.abs(part.L)
-        first = sizes * part.rate(part.w) * weights
-        sums[0, part.channels] += (first.sum(axis=(0, 2)).T * norms[part.channels]).T
-        sums[1, part.channels] += (first * sizes).sum(axis=(0, 2))
+    for source, _, link, _ in generator.routes:
+        for top in np.flatnonzero(busy[source.states])[-1:]:
+            part = link.part(slice(None), slice(top + 1))
+            sizes = np.abs(part.L)
+            first = sizes * (part.rate(part.w) * weights[source.states][: top + 1])
+            sums[0, part.channels] += (first.sum(axis=(0, 2)).T * norms[part.channels]).T
+            sums[1, part.channels] += (first * sizes).sum(axis=(0, 2))
     ratios = by_lead(generator, sums[0]) / np.maximum(by_lead(generator, sums[1]), 1e-300)
     smallness: Array = ratios.max(axis=0)
     return smallness
