@@ -11,7 +11,7 @@ from ermea.runtime.system import Array
 
 _ROUNDING = 8 * np.finfo(float).eps
 # Eigenvectors and Lamb shifts are no better than this.
-_ERROR_FLOOR = 1e-11
+ERROR_FLOOR = 1e-11
 _CANCELS, _CLEAR = 1e-7, 10.0
 
 
@@ -61,7 +61,7 @@ class Yardstick:
     def rounding(self) -> Array:
         """The error that is left in an exact solve. A current that cancels to noise counts as 0."""
         zero = (np.abs(self.currents) <= 10 * self.noise) & (self.noise <= 1e-6 * self._gross)
-        rounding: Array = _ERROR_FLOOR + np.where(zero, 0.0, self.noise / self.scale).max(axis=0)
+        rounding: Array = ERROR_FLOOR + np.where(zero, 0.0, self.noise / self.scale).max(axis=0)
         return rounding
 
     def measure(self, change: Array, current_change: Array | float = 0.0) -> float:

@@ -12,10 +12,11 @@ from operator import attrgetter
 import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.assembly.problem import SMALL
 from ermea.runtime.assembly.shake import CLOSE, Shake
 from ermea.runtime.errors import ConvergenceError
-from ermea.runtime.linear.accuracy import Yardstick, by_lead
-from ermea.runtime.linear.steady import Solution, find_steady_state, slowness
+from ermea.runtime.linear.accuracy import ERROR_FLOOR, Yardstick, by_lead
+from ermea.runtime.linear.steady import Solution, find_steady_state, refilled
 from ermea.runtime.options import DEFAULT_RTOL
 from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
 from ermea.runtime.system import Array
@@ -28,12 +29,13 @@ _ELEMENT_ROUNDING = 16 * np.finfo(float).eps
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
 _TELLING = 1e-3
 _SHARE = 1e-3
+_NOT_SMALL = 1e3
 
 
 def rounding_error(solution: Solution, tolerance: float) -> float:
     """The relative error, found well enough to be judged against the tolerance."""
     generator, x = solution.generator, solution.x
-    bound = float(rounding_bound(generator, x, slowness(generator, solution.solver, x, x)))
+    bound = float(rounding_bound(generator, x, _slowness(solution)))
     if bound <= HARMLESS * min(tolerance, DEFAULT_RTOL):
         return bound
     if lost := float(_lost_splitting(generator, x)):
@@ -45,6 +47,16 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
         return _SAFETY * max(first, _trial(solution, tolerance, seed=1))
     except ConvergenceError:
         return min(bound, 1.0)
+
+
+def _slowness(solution: Solution) -> float:
+    generator, space = solution.generator, solution.generator.space
+    with np.errstate(all="ignore"):
+        change = refilled(generator, solution.solver, solution.x)
+        # Through coherences, a current that cancels magnifies errors as a slow mode does.
+        if space.size > space.state_count and space.landscape.is_driven:
+            return Yardstick(generator, solution.x).measure(change)
+        return float(np.abs(change[space.diagonal]).sum())
 
 
 def _trial(solution: Solution, tolerance: float, seed: int) -> float:
@@ -69,7 +81,10 @@ def _trial(solution: Solution, tolerance: float, seed: int) -> float:
 
 
 def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> Array:
-    """At one point or for a batch. `slowness` is the number of jumps that relaxation takes."""
+    """What may exceed the floor of every error, at one point or for a batch.
+
+    `slowness` is the number of jumps that relaxation takes.
+    """
     space = generator.space
     populations = np.abs(x[space.diagonal])
     errors = space.by_state(lambda states: states.errors)
@@ -83,8 +98,9 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
         bound += errors @ populations * betas.max(axis=0)
         if space.size > space.state_count:
             bound += (_ELEMENT_ROUNDING + mixing) * (1 + slowness)
-    finite: Array = np.nan_to_num(bound, nan=np.inf) + _lost_splitting(generator, x)
-    return finite
+    excess = np.maximum(np.nan_to_num(bound, nan=np.inf) - ERROR_FLOOR, 0.0)
+    total: Array = excess + _lost_splitting(generator, x)
+    return total
 
 
 def _mixing(generator: Generator, x: Array) -> Array:
@@ -99,6 +115,8 @@ def _mixing(generator: Generator, x: Array) -> Array:
 
 def _smallness(generator: Generator, populations: Array) -> Array:
     """A channel's norm over the elements that carry a lead's flux, for the worst lead."""
+    if (quick := _most_smallness(generator, populations)) < _NOT_SMALL:
+        return np.array(quick)
     links, flux = generator.links, populations * np.abs(generator.decay)
     weights = populations * ((populations > _SHARE) | (flux > _SHARE * flux.sum(axis=0)))
     busy = weights.reshape(len(weights), -1).any(axis=1)
@@ -114,6 +132,19 @@ def _smallness(generator: Generator, populations: Array) -> Array:
     ratios = by_lead(generator, sums[0]) / np.maximum(by_lead(generator, sums[1]), 1e-300)
     smallness: Array = ratios.max(axis=0)
     return smallness
+
+
+def _most_smallness(generator: Generator, populations: Array) -> float:
+    """A bound on that which needs no rates: by the least element, or by Cauchy and Schwarz."""
+    links, space = generator.links, generator.space
+    if space.size <= SMALL:
+        elements = np.concatenate([route.virtual.L.ravel() for route in generator.routes])
+        least = np.abs(elements[elements != 0]).min(initial=np.inf)
+        return float(np.linalg.norm(links.amplitudes, axis=1).max() / least)
+    flux = np.abs(generator.flux[:, :, space.diagonal]).sum(axis=0) @ populations
+    targets = 2 * max(len(route.virtual.L) for route in generator.routes)
+    ratios = by_lead(generator, links.strength) / np.maximum(by_lead(generator, flux), 1e-300)
+    return float(np.sqrt(targets * ratios.max()))
 
 
 def _lost_splitting(generator: Generator, x: Array) -> Array:

@@ -171,16 +171,15 @@ def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: floa
 
 def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) -> float:
     """Rounding in K v acts like a faint source, which a long-lived set of states magnifies."""
-    return slowness(generator, solver, x, 4 * np.finfo(float).eps * v)
+    return Yardstick(generator, x).measure(4 * np.finfo(float).eps * refilled(generator, solver, v))
 
 
-def slowness(generator: Generator, solver: Solver, x: Array, v: Array) -> float:
-    """The relative change of x, if a source as large as the jumps out of v fed its states."""
-    source = np.zeros(len(x))
+def refilled(generator: Generator, solver: Solver, v: Array) -> Array:
+    """The change of the steady state, if a source as large as the jumps out of v fed its states."""
+    source = np.zeros(len(v))
     diagonal = generator.space.diagonal
     source[diagonal] = np.abs(generator.decay * v[diagonal])
-    with np.errstate(all="ignore"):
-        return Yardstick(generator, x).measure(solver.solve_traceless(source))
+    return solver.solve_traceless(source)
 
 
 def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
