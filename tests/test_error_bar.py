@@ -1,10 +1,12 @@
 """`state.error` covers the true error, and `rtol` controls it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from error_study import summary, trial, true_error
 from models import CASES, model_of
-from random_models import FAMILIES, SLOW_FAMILIES, SQUARE, dots, random_model
+from random_models import FAMILIES, SLOW_FAMILIES, SQUARE, TRIANGLE, dots, random_model
 
 import ermea
 from ermea.examples import benzene, chain_leads
@@ -69,6 +71,15 @@ def test_a_current_that_rounding_decides_gives_a_warning(options):
 def test_slow_modes_that_an_iteration_or_the_horizon_can_miss():
     for case in (trial(seed, SLOW_FAMILIES) for seed in (275, 475, 535, 898, 965, 1003)):
         assert case.error <= case.estimate, case
+
+
+def test_a_lamb_shift_that_drowns_the_rates_of_a_cold_doublet_gives_a_warning():
+    model = model_of(dots(TRIANGLE, (0, 1), 0.3, -3.1, 0.05))
+    assert ermea.solve(model, "davies").warnings == ()
+    cold = ermea.Model(model.hamiltonian, [replace(lead, beta=60.0) for lead in model.leads])
+    with pytest.warns(ermea.ErmeaWarning):
+        ermea.solve(cold, "davies")
+    assert ermea.solve(cold, "davies", lamb_shift=False).warnings == ()
 
 
 def test_blockade_currents_that_rest_on_differences_of_lamb_shifts():

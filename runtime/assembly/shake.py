@@ -31,9 +31,9 @@ def _cayley(antisymmetric: Array) -> Array:
 
 
 class Shake:
-    """For a state of a space, given by its populations."""
+    """For a state of a space, given by its populations. With `turn`, levels get another basis."""
 
-    def __init__(self, space: Space, populations: Array, seed: int) -> None:
+    def __init__(self, space: Space, populations: Array, seed: int, *, turn: bool) -> None:
         self._spectrum, self._counts, self._seed = space.landscape.spectrum, space.counts, seed
         self._rotation = cache(self._mixing)
         errors = space.by_state(lambda states: states.errors)
@@ -41,8 +41,10 @@ class Shake:
         """An error in the energy of every transition."""
         close = space.by_state(Eigenstates.gaps) < CLOSE * errors
         # Where levels come this close, those that seem equal may only be closer still.
-        self._splits = bool(space.gap and populations @ close > _POPULATED)
-        shifts = self._splits * TYPICAL * errors * _scatter(np.arange(len(errors)), seed)
+        splits = bool(space.gap and populations @ close > _POPULATED)
+        shifts = splits * TYPICAL * errors * _scatter(np.arange(len(errors)), seed)
+        # A splitting has no reason to follow the basis that its level was given.
+        self._turns = turn or splits
         self.space = copy(space)
         self.space.splitting = space.splitting + shifts[space.row] - shifts[space.column]
 
@@ -56,8 +58,7 @@ class Shake:
         pattern = _scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
         pattern *= states.parities[a] == states.parities[b]
         pattern *= states.subspaces[a] == states.subspaces[b]
-        # The splitting of a level has no reason to follow the basis that it was given.
-        within = self._splits * (splitting == 0) * np.sign(a - b)
+        within = self._turns * (splitting == 0) * np.sign(a - b)
         rotation: Array = _cayley(pattern * half) @ _cayley(pattern * within)
         return rotation
 

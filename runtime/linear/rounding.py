@@ -16,7 +16,7 @@ from ermea.runtime.assembly.problem import SMALL
 from ermea.runtime.assembly.shake import CLOSE, Shake
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import ERROR_FLOOR, Yardstick, by_lead
-from ermea.runtime.linear.steady import Solution, find_steady_state, refilled
+from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.options import DEFAULT_RTOL
 from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
 from ermea.runtime.system import Array
@@ -29,6 +29,7 @@ _ELEMENT_ROUNDING = 16 * np.finfo(float).eps
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
 _TELLING = 1e-3
 _SHARE = 1e-3
+_MANY = 1e6
 _NOT_SMALL = 1e3
 
 
@@ -50,19 +51,33 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
 
 
 def _slowness(solution: Solution) -> float:
-    generator, space = solution.generator, solution.generator.space
+    """The change of σ, if it were fed as fast as its elements decay."""
+    generator, space, x = solution.generator, solution.generator.space, solution.x
+    decay, populations = np.abs(generator.decay), np.abs(x[space.diagonal])
+    rates = (decay[space.row] + decay[space.column]) / 2
+    # A state's rounding reaches all that it is degenerate with, within their widths.
+    near = np.flatnonzero((np.abs(space.splitting) <= rates) & space.allowed)
+    weights = np.zeros(space.state_count)
+    np.maximum.at(weights, space.row[near], populations[space.column[near]])
+    source = np.zeros(len(x))
+    source[near] = rates[near] * weights[space.row[near]]
     with np.errstate(all="ignore"):
-        change = refilled(generator, solution.solver, solution.x)
+        change = solution.solver.solve_traceless(source)
+        size = np.abs(change[space.diagonal]).sum()
+        size += np.abs(change[space.row != space.column]).max(initial=0.0)
         # Through coherences, a current that cancels magnifies errors as a slow mode does.
         if space.size > space.state_count and space.landscape.is_driven:
-            return Yardstick(generator, solution.x).measure(change)
-        return float(np.abs(change[space.diagonal]).sum())
+            size += Yardstick(generator, x).measure(change)
+    return float(size)
 
 
 def _trial(solution: Solution, tolerance: float, seed: int) -> float:
     """How much the answer changes with errors put in."""
     generator, x = solution.generator, solution.x
-    shake = Shake(generator.space, np.abs(x[generator.space.diagonal]), seed)
+    populations = np.abs(x[generator.space.diagonal])
+    shake = Shake(
+        generator.space, populations, seed, turn=bool(_turns(generator, populations) > _MANY)
+    )
     space = shake.space
     shaken = Generator(generator.links.shaken(shake), space, generator.virtual_threshold)
     other = find_steady_state(shaken, 2 * HARMLESS * tolerance / _LONE_SAFETY, x)
@@ -77,6 +92,8 @@ def _trial(solution: Solution, tolerance: float, seed: int) -> float:
     if space.size > space.state_count:
         # Interference passes the rounding of one lead's fluxes on to the others.
         currents *= np.abs(currents) > yardstick.noise.max()
+    # Without a bias, the currents are what is left of fluxes that should cancel.
+    currents *= space.landscape.is_driven
     return yardstick.measure(change, currents - yardstick.functionals @ change)
 
 
@@ -98,9 +115,25 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
         bound += errors @ populations * betas.max(axis=0)
         if space.size > space.state_count:
             bound += (_ELEMENT_ROUNDING + mixing) * (1 + slowness)
+            bound += _ELEMENT_ROUNDING * _turns(generator, populations)
     excess = np.maximum(np.nan_to_num(bound, nan=np.inf) - ERROR_FLOOR, 0.0)
     total: Array = excess + _lost_splitting(generator, x)
     return total
+
+
+def _turns(generator: Generator, populations: Array) -> Array:
+    """How often the Lamb shift turns a populated state into a close one before either decays.
+
+    In a cold blockade, that can drown the rates between them.
+    """
+    space = generator.space
+    pairs = np.flatnonzero((space.row < space.column) & space.allowed)
+    a, b, shift = space.row[pairs], space.column[pairs], np.abs(generator.drift[pairs])
+    splitting = space.landscape.lift(np.abs(space.splitting[pairs]))
+    pace = (populations[a] + populations[b]) * shift**2 / np.maximum(shift + splitting, 1e-300)
+    decay = np.abs(generator.decay[a]) + np.abs(generator.decay[b])
+    turns: Array = (pace / np.maximum(decay, 1e-250 * generator.links.strength.max())).sum(axis=0)
+    return turns
 
 
 def _mixing(generator: Generator, x: Array) -> Array:

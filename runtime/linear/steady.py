@@ -171,15 +171,10 @@ def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: floa
 
 def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) -> float:
     """Rounding in K v acts like a faint source, which a long-lived set of states magnifies."""
-    return Yardstick(generator, x).measure(4 * np.finfo(float).eps * refilled(generator, solver, v))
-
-
-def refilled(generator: Generator, solver: Solver, v: Array) -> Array:
-    """The change of the steady state, if a source as large as the jumps out of v fed its states."""
-    source = np.zeros(len(v))
+    source = np.zeros(len(x))
     diagonal = generator.space.diagonal
-    source[diagonal] = np.abs(generator.decay * v[diagonal])
-    return solver.solve_traceless(source)
+    source[diagonal] = 4 * np.finfo(float).eps * np.abs(generator.decay * v[diagonal])
+    return Yardstick(generator, x).measure(solver.solve_traceless(source))
 
 
 def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
