@@ -16,7 +16,8 @@ from ermea.runtime.errors import ConvergenceError, ConvergenceWarning
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.linear.accuracy import Yardstick
 from ermea.runtime.linear.batch import steady_states
-from ermea.runtime.linear.rounding import HARMLESS, rounding_bound
+from ermea.runtime.linear.rounding import HARMLESS
+from ermea.runtime.linear.rounding_bound import rounding_bound
 from ermea.runtime.options import DEFAULT_RTOL, Options
 from ermea.runtime.resources import single_thread
 from ermea.runtime.solver import solve_quietly

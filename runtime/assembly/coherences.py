@@ -73,7 +73,7 @@ class BlockLinks:
         """For each element of a block: frequencies closer than this to its own are equal to it."""
         states, blocks = self.space.landscape.spectrum.states, self.space.blocks
         first, second = (states(sector).widths[: blocks[sector].count] for sector in sectors)
-        gates = max(abs(self.space.landscape.offset(sector)) for sector in sectors)
+        gates = abs(self._offset(sectors))
         resolution: Array = first[:, None] + second + 16 * math.ulp(gates)
         return resolution
 
@@ -101,8 +101,7 @@ class BlockLinks:
 
     def _offset(self, sectors: SectorPair) -> float:
         """How far the gates raise the second sector above the first."""
-        first, second = map(self.space.landscape.offset, sectors)
-        return float(second - first)
+        return float(self.space.landscape.offset_between(*sectors[::-1]))
 
     def _joined(self, left: Link, sector: Sector, right: Link | None) -> Link:
         offset, energies = self._offset((left.source, sector)), self._energies(sector)

@@ -116,6 +116,10 @@ class Landscape:
         """What the gates add to the spectrum's energies in a sector."""
         return self._constant + np.dot(sector, self._gates)
 
+    def offset_between(self, first: Sector, second: Sector) -> Any:
+        """The first's offset less the second's, free of the rounding of a large constant."""
+        return np.dot(np.subtract(first, second), self._gates)
+
     def lift(self, values: Array) -> Array:
         """Make an array that is the same at every point broadcast against a batch."""
         return values[..., None] if self.batch else values

@@ -283,7 +283,7 @@ class Links:
             ],
             shared_rows=len(spectrum.energies(target)),
         )
-        gate = landscape.offset(source) - landscape.offset(target)
+        gate = landscape.offset_between(source, target)
         if self._shake is not None:
             norms = np.linalg.norm(self.amplitudes[channels], axis=1)
             operators = self._shake.operators(operators, norms, source, target)

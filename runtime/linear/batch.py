@@ -37,7 +37,10 @@ def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
         order, point = np.argsort(space.cost, axis=0), np.arange(points)
         # Sets of states that only coherences connect are for the careful solver too.
         _, connected, _ = _stationary(rates[point, order[:, None], order], decay[order, point])
-        rates = rates - np.ascontiguousarray(stack(populations, coherences)) @ response
+        back = np.ascontiguousarray(stack(populations, coherences))
+        rates = rates - back @ response
+        # What flows through a coherence can cancel to far less, as it does in a cold blockade.
+        decay = decay + np.einsum("pc,pcs->sp", np.abs(back).sum(axis=1), np.abs(response))
         weights, trusted, slowness = _stationary(
             rates[point, order[:, None], order], decay[order, point]
         )
