@@ -74,6 +74,15 @@ def test_a_level_far_above_the_others(far):
     assert state.current["L"] == pytest.approx(resonant_current(T), rel=1e-8)
 
 
+def test_a_huge_constant_changes_nothing():
+    H = T * hop(c(0), c(1)) + 5 * n(0) * n(1) + 1e-4 * (n(0) + n(1))
+    plain, raised = (
+        ermea.solve(ermea.Model(H + constant, leads([c(0)], [c(1)], 2e-4)), "perlind")
+        for constant in (0, 1e9)
+    )
+    assert raised.current == pytest.approx(plain.current, rel=1e-12, abs=0)
+
+
 def test_a_swept_hopping_is_not_lost_beside_the_repulsion():
     t, V = sympy.symbols("t V", real=True)
     model = ermea.Model(t * hop(c(0), c(1)) + 1e9 * n(0) * n(1), leads([c(0)], [c(1)], V))

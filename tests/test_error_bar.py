@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import sympy
 from error_study import summary, trial, true_error
 from models import CASES, model_of
 from random_models import FAMILIES, SLOW_FAMILIES, SQUARE, TRIANGLE, dots, random_model
@@ -33,7 +34,7 @@ def test_random_models_with_slow_modes():
 
 @pytest.mark.slow
 def test_fifteen_hundred_random_models():
-    assert_error_bars_hold([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in range(2000, 3500)])
+    assert_error_bars_hold([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in range(4000, 5500)])
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 0.02}, {"window": 0.02, "spectrum": "krylov"}])
@@ -80,6 +81,23 @@ def test_a_lamb_shift_that_drowns_the_rates_of_a_cold_doublet_gives_a_warning():
     with pytest.warns(ermea.ErmeaWarning):
         ermea.solve(cold, "davies")
     assert ermea.solve(cold, "davies", lamb_shift=False).warnings == ()
+
+
+@pytest.mark.parametrize(("beta", "right"), [(120, 5.86133e-24), (200, 2.99878e-37)])
+def test_fluxes_through_coherences_that_cancel_in_a_cold_blockade(beta, right):
+    """The right currents come from a solver with 70 digits."""
+    hop = 0.1 * sum(Dagger(c(0, s)) * c(1, s) for s in "ud")
+    H = hop + Dagger(hop) + sum(3 * n(k, "u") * n(k, "d") for k in (0, 1))
+    H += sum((sympy.Symbol("g") - e) * n(k, s) for k, e in enumerate((0.7, 0.65)) for s in "ud")
+    leads = [
+        ermea.Lead(name, [v * c(k, s) for s in "ud"], ermea.Flat(100, 1), mu, beta)
+        for k, (name, v, mu) in enumerate([("L", 0.02, 0.2), ("R", 0.01, -0.2)])
+    ]
+    model = ermea.Model(H, leads)
+    with pytest.warns(ermea.ErmeaWarning):
+        curve = ermea.sweep(model, "crb", {"g": np.arange(9) / 1e3}, lamb_shift=False)
+    assert all("ConvergenceWarning" in text for text in curve["warning"].values)
+    assert abs(right / curve["current"].values[0, 0] - 1) < curve["error"].values[0]
 
 
 def test_blockade_currents_that_rest_on_differences_of_lamb_shifts():

@@ -82,9 +82,8 @@ def _cancelled_flux(generator: Generator, populations: Array) -> Array | float:
     for source, _, link, _ in generator.routes:
         if len(link.L):
             moduli = link.filtered(type(link.filters)(*map(np.abs, link.filters)))
-            sizes[source.pairs] += np.abs(drift(moduli.filters, LinkProducts(moduli, source))).sum(
-                0
-            )
+            by_channel = drift(moduli.filters, LinkProducts(moduli, source))
+            sizes[source.pairs] += np.abs(by_channel).sum(axis=0)
     pairs = np.flatnonzero((space.row != space.column) & space.allowed)
     both = sizes[pairs] + sizes[space.transposed[pairs]]
     splitting = space.landscape.lift(np.abs(space.splitting[pairs]))

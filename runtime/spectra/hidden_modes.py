@@ -20,6 +20,8 @@ from ermea.runtime.spectra.fock import FockSpace, Sector, Terms, configurations
 from ermea.runtime.system import Array, real_if_possible
 
 _ROUNDING = 64 * float(np.finfo(float).eps)
+# Coefficients that were rotated or printed are no better than this.
+_LEAST_SLACK = 2e-12
 # Past this, it is better to miss a symmetry, which shows in the error, than to invent one.
 _MOST_SLACK = 1e-9
 _LARGEST_TABLE = 1500
@@ -62,7 +64,7 @@ def hidden_modes(
     `by_degree`, leaves fewer modes hidden and keeps a hopping apart from a far larger repulsion.
     """
     rotations = [np.eye(size) for size in space.sizes]
-    reached, slack = [0] * len(space.sizes), _ROUNDING
+    reached, slack = [0] * len(space.sizes), _LEAST_SLACK
     found = [rows.conj() for rows in np.split(channels[:, space.modes], space.starts[1:], axis=1)]
     candidates = [Noisy(rows, np.abs(rows)) for rows in found]
     tables: dict[Sector, Noisy] = {}
