@@ -36,9 +36,10 @@ class Coefficients:
 
     def text(self, scope: Scope, value: Scalar) -> str:
         value = prepare(value, known=(sympy.Integral,))
-        return scope.text(
-            self._renamed(value, {x: self._symbols[x.name] for x in value.free_symbols})
-        )
+        value = self._renamed(value, {x: self._symbols[x.name] for x in value.free_symbols})
+        for cases in value.atoms(sympy.Piecewise):
+            self.formulas.optional.update(*(x.variables for x in cases.atoms(sympy.Integral)))
+        return scope.text(value)
 
     def _renamed(self, value: Scalar, symbols: dict[Scalar, Scalar]) -> Scalar:
         """With safe names. An integral's variable gets its own, since it may hide a parameter."""
@@ -52,6 +53,11 @@ class Coefficients:
                 (own, *(self._renamed(x, symbols) for x in limits)),
             )
         return value.xreplace(symbols | integrals)
+
+
+def needs_code(value: Scalar) -> bool:
+    """A constant integral does too, since sympy's own quadrature can miss a peak."""
+    return bool(value.free_symbols or (value.args and value.has(sympy.Integral)))
 
 
 def coefficients_source(expressions: Sequence[Scalar], parameters: Iterable[str]) -> str:

@@ -9,6 +9,7 @@ import sympy
 
 from ermea.codegen.accuracy import DECISIONS, INPUTS, difference, is_tame, slope
 from ermea.codegen.factorise import needs_limit
+from ermea.codegen.integrands import inner_parts
 from ermea.codegen.layout import INDENT, Namespace, bracketed
 from ermea.codegen.scalars import (
     BATH,
@@ -46,6 +47,8 @@ class Formulas:
     ) -> None:
         self.helpers: list[Helper] = []
         self.names = Namespace()
+        self.optional: set[Scalar] = set()
+        """The variables of integrals in a branch that may not be taken."""
         self._parameters, self._plain, self._lay_out = parameters, plain, lay_out
         self._formulas: dict[tuple[Scalar, ...], str] = {}
 
@@ -137,10 +140,19 @@ class Formulas:
         integrand = sympy.Integral(value.function, *inner) if inner else value.function
         rest = list(sympy.ordered(integrand.free_symbols - {variable}))
         name = "_" + self.names.add("integrand")
-        inside = self.scope("", {x: x.name for x in (variable, *rest)})
+        names = {x: x.name for x in (variable, *rest)}
+        signature = [f"{x}: Array" for x in names.values()]
+        inside = self.scope("", names)
         body = inside.finish(inside.text(integrand))
-        self._add(name, [f"{x.name}: Array" for x in (variable, *rest)], "", body)
-        return f"special.integral({', '.join([name, *map(scope.text, (lower, upper, *rest))])})"
+        self._add(name, signature, "", body)
+        arguments = [name, *map(scope.text, (lower, upper, *rest))]
+        if parts := inner_parts(integrand, variable):
+            inside = Scope(self._parameters, "", names, lay_out=self._lay_out)
+            body = inside.returning(inside.listed(parts))
+            self._add(f"{name}_parts", signature, "", body, "list[Array]")
+            arguments.append(f"parts={name}_parts")
+        arguments += ["optional=True"] * (variable in self.optional)
+        return f"special.integral({', '.join(arguments)})"
 
     def _add(
         self, name: str, arguments: list[str], docstring: str, body: Function, result: str = "Array"

@@ -69,6 +69,9 @@ _DEFINITIONS: dict[str, Callable[..., Scalar]] = {
     "erf2": lambda x, y: sympy.erf(y) - sympy.erf(x),
     "Mod": lambda x, y: x - y * sympy.floor(x / y),
     "frac": lambda x: x - sympy.floor(x),
+    "SingularityFunction": lambda x, a, n: sympy.Piecewise(
+        (0, x < a), ((x - a) ** n, n >= 0), (0, sympy.And(x > a, sympy.Eq(n, sympy.floor(n))))
+    ),
     "UnevaluatedExpr": lambda x: x,
     # Those of sympy.codegen
     "Sqrt": sympy.sqrt,
@@ -137,6 +140,11 @@ def _prepared(value: Scalar, known: tuple[type, ...]) -> Scalar:
         return ExprCondPair(_prepared(value.expr, known), _prepared(test, known))
     if isinstance(value, BooleanFunction) and not isinstance(value, _STRUCTURE):
         return _prepared(value.to_nnf(), known)
+    if isinstance(value, sympy.Subs):
+        return _prepared(
+            value.expr.subs(zip(value.variables, value.point, strict=True), simultaneous=True),
+            known,
+        )
     if isinstance(value, sympy.Sum | sympy.Product):
         return _prepared(_written_out(value), known)
     if value.func is sympy.Integral and sympy.Integral in known:
@@ -145,7 +153,12 @@ def _prepared(value: Scalar, known: tuple[type, ...]) -> Scalar:
         limits = [[_prepared(x, known) for x in limits] for limits in value.limits]
         return sympy.Integral(_prepared(value.function, known), *limits)
     plain = name in _TRUSTED or isinstance(value, (*_STRUCTURE, *known))
-    if not plain and value.is_number and (number := _evaluated(value)) is not None:
+    constant = (
+        not plain
+        and value.is_number
+        and not (value.has(sympy.Integral) and sympy.Integral in known)
+    )
+    if constant and (number := _evaluated(value)) is not None:
         return number
     if not (plain or name in _DEFINITIONS or template(value)):
         raise _UnsupportedError(value, "ermea knows no numerical form of it")
@@ -160,6 +173,12 @@ def _prepared(value: Scalar, known: tuple[type, ...]) -> Scalar:
 def _written_out(series: Scalar) -> Scalar:
     """A sum or a product between whole numbers, term by term."""
     *inner, (index, low, high) = series.limits
+    if symbols := low.free_symbols | high.free_symbols:
+        names = ", ".join(sorted(x.name for x in symbols))
+        raise _UnsupportedError(
+            series,
+            f"its limits depend on {names}. Substitute a whole number, or write its closed form",
+        )
     if not (low.is_Integer and high.is_Integer and -1 <= high - low < _MOST_TERMS):
         reason = f"its limits must be ascending whole numbers, less than {_MOST_TERMS:,} apart"
         raise _UnsupportedError(series, reason)

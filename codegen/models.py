@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy
 
-from ermea.codegen.coefficients import Coefficients
+from ermea.codegen.coefficients import Coefficients, needs_code
 from ermea.codegen.layout import INDENT, bracketed, literal
 from ermea.codegen.rendering import render
 from ermea.codegen.scalars import Scalar
@@ -48,7 +48,7 @@ class ModelPlan:
 
 def model_source(plan: ModelPlan) -> str:
     terms = sorted(plan.terms.items(), key=lambda item: (len(item[0][0]), item[0]))
-    varying = {term: value for term, value in terms if value.free_symbols}
+    varying = {term: value for term, value in terms if needs_code(value)}
     fixed = {term: _number(value) for term, value in terms if term not in varying}
 
     shared = Coefficients(plan.parameters)

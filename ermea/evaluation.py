@@ -9,14 +9,14 @@ import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
-from ermea.codegen.coefficients import coefficients_source
+from ermea.codegen.coefficients import coefficients_source, needs_code
 from ermea.runtime.compiled import parameter_value
 
 
 def evaluator(expressions: Sequence[Any]) -> Callable[[Mapping[str, Any]], list[Any]]:
     """A function from parameter values, by name, to the values of the expressions."""
-    varying = [index for index, value in enumerate(expressions) if value.free_symbols]
-    constants = [None if value.free_symbols else plain_number(value) for value in expressions]
+    varying = [index for index, value in enumerate(expressions) if needs_code(value)]
+    constants = [None if needs_code(value) else plain_number(value) for value in expressions]
     if not varying:
         return lambda params: constants
     formulas = [expressions[index] for index in varying]
@@ -45,7 +45,9 @@ def plain_number(value: Any) -> complex | float:
     if value.is_Number:
         return float(value)
     try:
-        number = complex(value)
+        number = complex(
+            evaluator([value])({})[0] if needs_code(value) and value.is_number else value
+        )
     except TypeError:
         raise ValueError(f"{value} has no numerical value") from None
     return number if number.imag else number.real

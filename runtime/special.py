@@ -15,13 +15,13 @@ import mpmath
 import numpy as np
 from scipy import special as sp
 
+from ermea.runtime import integration
 from ermea.runtime.function import Function, Number
 from ermea.runtime.system import Array
 
 _ULPS = 200.0
 _HIGHEST_ORDER = 30
 _LONGEST_SUM = 2000
-_QUADRATURE_WITHIN = 1e-10
 
 
 def _anywhere(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
@@ -223,6 +223,12 @@ def _spherical(cylindrical: Callable[..., Number], order: Number, z: Number) -> 
     return mpmath.sqrt(mpmath.pi / 2) / mpmath.sqrt(z) * cylindrical(order + 0.5, z)
 
 
+def _jn(order: Number, z: Number) -> Number:
+    if not z and _is_natural(order):
+        return mpmath.mpf(order == 0)
+    return _spherical(mpmath.besselj, order, z)
+
+
 def _hankel(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
     def with_spare_bits(order: Number, z: Number) -> Number:
         # mpmath adds two functions that grow with Im z to get one that decays.
@@ -244,7 +250,7 @@ besseli = _bessel(mpmath.besseli, sp.iv)
 besselk = _bessel(mpmath.besselk, sp.kv)
 hankel1 = _hankel(mpmath.hankel1, sp.hankel1)
 hankel2 = _hankel(mpmath.hankel2, sp.hankel2)
-jn = Function(lambda order, z: _spherical(mpmath.besselj, order, z))
+jn = Function(_jn)
 yn = Function(lambda order, z: _spherical(mpmath.bessely, order, z))
 airyai, airyaiprime = _airy(mpmath.airyai, 0), _airy(mpmath.airyai, 1)
 airybi, airybiprime = _airy(mpmath.airybi, 2), _airy(mpmath.airybi, 3)
@@ -299,8 +305,9 @@ def _jacobi_term(n: int, k: int, a: Number, b: Number, x: Number) -> Number:
 
 
 def _assoc_legendre(n: Number, m: Number, x: Number) -> Number:
-    if n.imag or not mpmath.isint(m) or n < 0:
+    if n.imag or not mpmath.isint(m):
         return mpmath.nan
+    n = max(n, -1 - n)  # Legendre's equation is the same for both.
     if _is_natural(n) and abs(m) <= n:
         n, k = int(n), abs(int(m))
         derivative = gegenbauer.exact(mpmath.mpf(n - k), k + mpmath.mpf(0.5), x) * mpmath.fac2(
@@ -321,34 +328,4 @@ gegenbauer = _polynomial(_with_weights(mpmath.gegenbauer, _gegenbauer_term), sp.
 jacobi = _polynomial(_with_weights(mpmath.jacobi, _jacobi_term), sp.eval_jacobi)
 assoc_legendre = Function(_assoc_legendre)
 
-
-def integral(integrand: Callable[..., Any], *arguments: Any) -> Array:
-    """∫ integrand(x, *rest) dx for the arguments (lower, upper, *rest); NaN if it is in doubt."""
-    from scipy.integrate import quad  # Slow to import, and seldom needed.
-
-    def at(lower: complex, upper: complex, *rest: complex) -> complex:
-        if lower.imag or upper.imag:
-            return np.nan
-        inputs = [np.asarray(x)[()] for x in rest]
-
-        def of(part: Callable[..., Any], absolute: float, relative: float) -> float:
-            value, _, _, *complaint = quad(
-                lambda x: part(integrand(np.float64(x), *inputs)),
-                lower.real,
-                upper.real,
-                full_output=True,
-                epsabs=absolute,
-                epsrel=relative,
-                limit=500,
-            )
-            return np.nan if complaint else float(value)
-
-        # An error is measured against ∫|f|, since the integral itself may be 0.
-        size = abs(of(np.abs, 0, 1e-3))
-        if not 0 < size < np.inf:
-            return 0 if size == 0 else np.nan
-        return complex(*(of(part, _QUADRATURE_WITHIN * size, 0) for part in (np.real, np.imag)))
-
-    with np.errstate(all="ignore"):
-        values = np.vectorize(at, [complex])(*arguments)
-    return np.asarray(values if values.imag.any() else values.real)[()]
+integral = integration.integral

@@ -25,7 +25,7 @@ from ermea.symbolic.fermions import (
 )
 from ermea.symbolic.language import as_expression
 from ermea.symbolic.samples import sample_points
-from ermea.symbolic.scalars import NOT_FINITE, as_real, is_plain
+from ermea.symbolic.scalars import as_real, is_finite, is_plain
 
 _ROUNDING = 4e-12
 _TERMS_SHOWN = 40
@@ -166,9 +166,9 @@ def _finite_number(term: Term, value: Any) -> complex | None:
     number: complex | None = None
     if value.is_Float or value.is_Rational:
         number = float(value)
-    elif value.has(*NOT_FINITE):
+    elif not is_finite(value):
         number = cmath.nan
-    elif value.is_number:
+    elif value.is_number and not value.has(sympy.Integral):
         number = complex(value)
     if number is not None and not cmath.isfinite(number):
         raise ValueError(f"the coefficient of the term {_text(term, value)} is NaN or infinite")

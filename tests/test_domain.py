@@ -204,6 +204,12 @@ MODEL_VALUES = [
     (sympy.expint(sympy.Rational(4, 3), x), 0.5, mp.expint(mp.mpf(4) / 3, 0.5)),
     (sympy.im(sympy.loggamma(x)), -0.5, -math.pi),
     (sympy.jn(1, x), -2, math.sin(-2) / 4 + math.cos(2) / 2),
+    (sympy.jn(1, x) + sympy.jn(0, x), 0, 1),
+    (sympy.assoc_legendre(x, 2, 0.25), -1.5, mp.legenp(-1.5, 2, 0.25)),
+    (sympy.Subs(sympy.sin(k), k, x), 2, math.sin(2)),
+    (sympy.SingularityFunction(x, 0, 1), 2, 2),
+    (sympy.SingularityFunction(x, 3, 0.5) + sympy.SingularityFunction(x, 2, 0), 2, 1),
+    (sympy.SingularityFunction(x, 1, -1) + sympy.SingularityFunction(4, 1, x), 2, 9),
     (sympy.sin(x) / x, 0, 1),
     ((x**2 - 2) / (x - sqrt(2)), math.sqrt(2) + 1e-13, 2 * math.sqrt(2)),
     (sympy.sin(sympy.pi * x) / (x - 1), 1, -math.pi),
@@ -283,9 +289,10 @@ def test_a_model_coefficient_without_a_value_raises(level):
     [
         (sympy.mathieuc(1, 2, x), "cannot compile mathieuc"),
         (sympy.Sum(x**k, (k, 0, sympy.oo)), "cannot compile Sum"),
+        (sympy.Sum(x**k, (k, 0, y)), "its limits depend on y"),
         (x * sympy.Integer(10) ** 400, "beyond the range"),
     ],
-    ids=["function", "series", "number"],
+    ids=["function", "series", "limit", "number"],
 )
 def test_a_model_coefficient_is_refused_by_name(level, message):
     with pytest.raises(ValueError, match=message):
