@@ -33,7 +33,17 @@ class Thermal:
 
     def __post_init__(self) -> None:
         for name in ("beta", "mu"):
-            object.__setattr__(self, name, float(getattr(self, name)))
+            value = getattr(self, name)
+            try:
+                if np.iscomplexobj(value) and np.imag(value):
+                    raise TypeError
+                object.__setattr__(
+                    self, name, float(value.real if np.iscomplexobj(value) else value)
+                )
+            except (TypeError, ValueError):
+                raise TypeError(
+                    f"{name} of a thermal state must be a real number, not {value!r}"
+                ) from None
         if not 0 <= self.beta < np.inf or not np.isfinite(self.mu):
             raise ValueError(f"a thermal state needs a finite beta ≥ 0 and a finite mu: {self}")
 

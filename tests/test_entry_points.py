@@ -152,6 +152,15 @@ def test_refusals(models, entry, kind, params, error, message):
         ENTRY_POINTS[entry][0](models[kind], params)
 
 
+def test_a_thermal_state_takes_real_numbers_only():
+    assert ermea.Thermal(sympy.sqrt(4 * sympy.pi**2), sympy.Rational(1, 2)).beta == 2 * np.pi
+    for bad in (1 / V, sympy.I, np.complex128(1j), None, [1, 2]):
+        with pytest.raises(TypeError, match="beta of a thermal state must be a real number"):
+            ermea.Thermal(bad, 0)
+        with pytest.raises(TypeError, match="mu of a thermal state must be a real number"):
+            ermea.Thermal(1, bad)
+
+
 def test_other_arguments_take_any_number(models):
     half, arguments = sympy.S.Half, (models["module"], "crb")
     initial = ermea.Thermal(sympy.Integer(2), Fraction(1, 2))
