@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
+from itertools import product
 
 import sympy
 from sympy import Expr, Rational
@@ -34,6 +35,7 @@ _HIGHEST_ORDER = 6
 _SAMPLES = 8
 # Two distances from the point as powers of 1/10, and the digits that cancellation there needs.
 _APPROACHES = ((10, 20, 150), (60, 80, 550))
+_CURVES = (2, 3, 4)
 _CONTINUOUS = (sympy.Abs, sympy.re, sympy.im, sympy.conjugate, sympy.Piecewise)
 _QUOTIENTS = {
     sympy.cot: lambda x: sympy.cos(x) / sympy.sin(x),
@@ -240,12 +242,12 @@ def _agrees(expression: Expr, value: Expr, point: Point) -> bool | None:
 
 
 def _converges(expression: Expr, value: Expr, point: Point, samples: list[Sample]) -> bool:
-    """Whether the error falls towards the point, on both sides of two lines through it."""
+    """Whether the error falls towards the point, on both sides of lines and curves through it."""
 
-    def falls(sample: Sample, slopes: list[Expr], powers: list[int]) -> bool:
+    def falls(sample: Sample, path: list[tuple[Expr, int]], powers: list[int]) -> bool:
         errors = []
         for power in powers:
-            steps = (slope / 10**power for slope in slopes)
+            steps = (slope / 10 ** (power * order) for slope, order in path)
             near = sample.at({x: y + h for (x, y), h in zip(point.items(), steps, strict=True)})
             error = sample.difference(near.ball(expression), sample.ball(value))
             errors.append(sample.rounded(error))
@@ -253,12 +255,15 @@ def _converges(expression: Expr, value: Expr, point: Point, samples: list[Sample
         return not close.excludes_zero or bool(abs(close.middle) < abs(far.middle) / 100)
 
     lines = {tuple(x**k for k in range(len(point))) for x in (Rational(3, 7), Rational(-5, 3))}
+    paths = [[(side * x, 1) for x in line] for line in lines for side in (1, -1)]
+    if len(point) > 1:
+        # Along a curve, one coordinate vanishes as a power of the others.
+        paths += [
+            [(side**k * Rational(3, 7) ** k, order if k == fast else 1) for k in range(len(point))]
+            for fast, order, side in product(range(len(point)), _CURVES, (1, -1))
+        ]
     pairs = list(zip(samples, _APPROACHES, strict=True))
-    return all(
-        any(falls(sample, [side * x for x in line], powers) for sample, (*powers, _) in pairs)
-        for line in lines
-        for side in (1, -1)
-    )
+    return all(any(falls(sample, path, powers) for sample, (*powers, _) in pairs) for path in paths)
 
 
 def _in_a_smooth_bath(expression: Expr) -> Expr:
