@@ -168,6 +168,13 @@ def _finite_number(term: Term, value: Any) -> complex | None:
         number = float(value)
     elif not is_finite(value):
         number = cmath.nan
+    elif any(
+        x.has(sympy.oo, -sympy.oo) for x in value.atoms(sympy.Sum, sympy.Product) if x.is_number
+    ):
+        # sympy gives some divergent series a finite value.
+        raise ValueError(
+            f"the term {_text(term, value)} has an infinite series: write its closed form"
+        )
     elif value.is_number and not value.has(sympy.Integral):
         number = complex(value)
     if number is not None and not cmath.isfinite(number):

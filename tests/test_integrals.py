@@ -127,3 +127,9 @@ def test_as_a_level_in_memory_and_in_a_module(level, expected):
         state = ermea.solve(each, "davies", {"x": 2}, threshold=np.inf)
         assert state.expect(n(0)) == pytest.approx(1 / (1 + math.exp(0.1 * (expected - 2))))
         assert state.expect(level * n(0)) == pytest.approx(expected * state.particles)
+
+
+def test_an_infinite_series_is_not_taken_for_a_number():
+    k = sympy.Symbol("k", integer=True)
+    with pytest.raises(ValueError, match="infinite series"):
+        ermea.symbolic.Hamiltonian(sympy.Sum(1 / sqrt(k), (k, 1, oo)) * n(0))
