@@ -56,7 +56,7 @@ class Lead:
             )
         for argument in ("mu", "beta"):
             object.__setattr__(self, argument, self._scalar(argument))
-        numbers = (1.0 if x.free_symbols else complex(x) for x in (self.mu, self.beta))
+        numbers = (1.0 if x.free_symbols else plain_number(x) for x in (self.mu, self.beta))
         check_thermodynamics(self.name, *numbers)
         _ = self.amplitudes
 

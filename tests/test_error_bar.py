@@ -34,7 +34,7 @@ def test_random_models_with_slow_modes():
 
 @pytest.mark.slow
 def test_fifteen_hundred_random_models():
-    assert_error_bars_hold([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in range(4000, 5500)])
+    assert_error_bars_hold([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in range(6000, 7500)])
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 0.02}, {"window": 0.02, "spectrum": "krylov"}])
@@ -98,6 +98,11 @@ def test_fluxes_through_coherences_that_cancel_in_a_cold_blockade(beta, right):
         curve = ermea.sweep(model, "crb", {"g": np.arange(9) / 1e3}, lamb_shift=False)
     assert all("ConvergenceWarning" in text for text in curve["warning"].values)
     assert abs(right / curve["current"].values[0, 0] - 1) < curve["error"].values[0]
+
+
+def test_rounding_in_a_blockade_with_the_lamb_shift():
+    case = trial(4759, FAMILIES + SLOW_FAMILIES)
+    assert case.error <= case.estimate, case
 
 
 def test_blockade_currents_that_rest_on_differences_of_lamb_shifts():

@@ -15,7 +15,14 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.shake import CLOSE, Shake
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick
-from ermea.runtime.linear.rounding_bound import MANY, lost_splitting, rounding_bound, turns
+from ermea.runtime.linear.rounding_bound import (
+    ELEMENT_ROUNDING,
+    MANY,
+    lost_splitting,
+    mixing,
+    rounding_bound,
+    turns,
+)
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.options import DEFAULT_RTOL
 
@@ -24,6 +31,8 @@ HARMLESS = 0.05
 
 # A trial is a random sample of the error, and may fall short of it: two less so than one.
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
+# The feed of a coherence sums products of either sign, so it is rougher than a rate.
+_FEED_ROUNDING = 2e-12
 
 
 def rounding_error(solution: Solution, tolerance: float) -> float:
@@ -57,6 +66,7 @@ def _slowness(solution: Solution) -> float:
     if space.size > space.state_count:
         # What flows through a coherence can cancel to far less, as it does in a cold blockade.
         through = np.abs(x) * (rates + np.abs(generator.drift)) * (space.row != space.column)
+        through *= 1 + _FEED_ROUNDING / (ELEMENT_ROUNDING + mixing(generator, x))
         source[space.diagonal] += np.bincount(space.row, through)
     with np.errstate(all="ignore"):
         change = solution.solver.solve_traceless(source)

@@ -16,7 +16,7 @@ from ermea.runtime.system import Array
 MANY = 1e6
 """A ratio of rates from which on the smaller one may suffer from the larger one's rounding."""
 
-_ELEMENT_ROUNDING = 16 * np.finfo(float).eps
+ELEMENT_ROUNDING = 16 * np.finfo(float).eps
 # Several elements may have been taken for 0.
 _DROPPED = 4.0
 _TELLING = 1e-3
@@ -32,18 +32,18 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     space = generator.space
     populations = np.abs(x[space.diagonal])
     errors = space.by_state(lambda states: states.errors)
-    blur, mixing = space.landscape.spectrum.blur, _mixing(generator, x)
+    blur, mixed = space.landscape.spectrum.blur, mixing(generator, x)
     blurs = np.concatenate([blur(s)[: block.count] for s, block in space.blocks.items()])
     betas = np.nan_to_num([lead.beta for lead in space.landscape.system.leads], posinf=0.0)
     with np.errstate(all="ignore"):
         # A slow rate is the square of a small element, so it has that element's relative error.
         smallness = np.maximum(np.sqrt(1 + slowness), _smallness(generator, populations))
-        bound = (mixing + _DROPPED * blurs @ populations) * smallness
+        bound = (mixed + _DROPPED * blurs @ populations) * smallness
         bound += errors @ populations * betas.max(axis=0)
         if space.size > space.state_count:
-            bound += (_ELEMENT_ROUNDING + mixing) * (1 + slowness)
-            bound += _ELEMENT_ROUNDING * turns(generator, populations)
-            bound += _ELEMENT_ROUNDING * _cancelled_flux(generator, populations)
+            bound += (ELEMENT_ROUNDING + mixed) * (1 + slowness)
+            bound += ELEMENT_ROUNDING * turns(generator, populations)
+            bound += ELEMENT_ROUNDING * _cancelled_flux(generator, populations)
     excess = np.maximum(np.nan_to_num(bound, nan=np.inf) - ERROR_FLOOR, 0.0)
     total: Array = excess + lost_splitting(generator, x)
     return total
@@ -67,11 +67,10 @@ def turns(generator: Generator, populations: Array) -> Array:
 def _cancelled_flux(generator: Generator, populations: Array) -> Array | float:
     """The flux through coherences if their feeds did not cancel, over the least flux of a lead.
 
-    Those of a blockaded state can cancel by a sum rule, and leave nothing but rounding. A Lamb
-    shift keeps them from that.
+    Those of a blockaded state can cancel by a sum rule, and leave nothing but rounding.
     """
     space, links, drift = generator.space, generator.links, generator.kernel.drift
-    if links.lamb_shift or drift is None:
+    if drift is None:
         return 0.0
     gross = _lead_fluxes(generator, populations)
     least = np.where(gross > 0, gross, np.inf).min(axis=0)
@@ -79,8 +78,10 @@ def _cancelled_flux(generator: Generator, populations: Array) -> Array | float:
     if not blockaded.any():
         return 0.0
     sizes = np.zeros((space.size, *generator.batch))
-    for source, _, link, _ in generator.routes:
-        if len(link.L):
+    for sector, source in space.blocks.items():
+        # Without the Lamb shift, whose rounding moves no flux.
+        copies = space.link_copies(sector)
+        for link in links.leaving(sector, source.count, coherent=False, copies=copies):
             moduli = link.filtered(type(link.filters)(*map(np.abs, link.filters)))
             by_channel = drift(moduli.filters, LinkProducts(moduli, source))
             sizes[source.pairs] += np.abs(by_channel).sum(axis=0)
@@ -97,14 +98,14 @@ def _lead_fluxes(generator: Generator, populations: Array) -> Array:
     return by_lead(generator, expect(rates, populations))
 
 
-def _mixing(generator: Generator, x: Array) -> Array:
+def mixing(generator: Generator, x: Array) -> Array:
     """How much rounding mixes the populated states with those of other levels."""
     space, lift = generator.space, generator.space.landscape.lift
     errors, gaps = (lift(space.by_state(f)) for f in (attrgetter("errors"), Eigenstates.gaps))
     # Levels closer than their width may mix freely, as long as their coherence is kept.
     gaps = np.maximum(gaps, np.abs(generator.decay) * (gaps <= space.gap))
-    mixing: Array = (TYPICAL * errors / gaps * np.abs(x[space.diagonal])).sum(axis=0)
-    return mixing
+    mixed: Array = (TYPICAL * errors / gaps * np.abs(x[space.diagonal])).sum(axis=0)
+    return mixed
 
 
 def _smallness(generator: Generator, populations: Array) -> Array:

@@ -87,6 +87,9 @@ def refine(
     solution, residual, shrinks = gmres(
         lambda v: weights * solver.solve_traceless(operator(v / weights)), start, goal, steps
     )
+    if _norm(residual) > goal:
+        # It stalled, so the slowest modes may not have shown at all.
+        shrinks = min(shrinks, solver.trust)
     return (solution + residual) / weights, residual / weights / shrinks
 
 
