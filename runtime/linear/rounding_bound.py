@@ -21,7 +21,7 @@ ELEMENT_ROUNDING = 16 * np.finfo(float).eps
 _DROPPED = 4.0
 _TELLING = 1e-3
 _SHARE = 1e-3
-_NOT_SMALL = 1e3
+_GOOD_ENOUGH = 2e-9
 
 
 def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> Array:
@@ -37,8 +37,13 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     betas = np.nan_to_num([lead.beta for lead in space.landscape.system.leads], posinf=0.0)
     with np.errstate(all="ignore"):
         # A slow rate is the square of a small element, so it has that element's relative error.
-        smallness = np.maximum(np.sqrt(1 + slowness), _smallness(generator, populations))
-        bound = (mixed + _DROPPED * blurs @ populations) * smallness
+        noise = mixed + _DROPPED * blurs @ populations
+        bound = noise * _most_smallness(generator, populations)
+        if (bound > _GOOD_ENOUGH).any():
+            bound = np.where(
+                bound > _GOOD_ENOUGH, noise * _smallness(generator, populations), bound
+            )
+        bound = np.maximum(bound, noise * np.sqrt(1 + slowness))
         bound += errors @ populations * betas.max(axis=0)
         if space.size > space.state_count:
             bound += (ELEMENT_ROUNDING + mixed) * (1 + slowness)
@@ -110,8 +115,6 @@ def mixing(generator: Generator, x: Array) -> Array:
 
 def _smallness(generator: Generator, populations: Array) -> Array:
     """A channel's norm over the elements that carry a lead's flux, for the worst lead."""
-    if (quick := _most_smallness(generator, populations)) < _NOT_SMALL:
-        return np.array(quick)
     links, flux = generator.links, populations * np.abs(generator.decay)
     weights = populations * ((populations > _SHARE) | (flux > _SHARE * flux.sum(axis=0)))
     busy = weights.reshape(len(weights), -1).any(axis=1)
