@@ -74,7 +74,9 @@ class DirectSolver:
         weights = np.abs(self._pinned[self._populations])
         if self._elimination.cancelled or weights.max() > 1e3:
             self._factorise(self._likeliest(weights))
-        if self._elimination.cancelled:
+        self.cancelled = self._elimination.cancelled
+        """Whether some rate may be lost in the rounding of larger ones."""
+        if self.cancelled:
             self._look_for_dark_states()
         self.trust = self._trust()
         """An iteration must reduce its residual by this factor, for slow modes to show in it."""
@@ -276,7 +278,7 @@ class BorrowedSolver:
         self._larger, self._space = larger, generator.space
         self._places = generator.space.places_in(larger.generator.space)
         self.has_dark_states = larger.has_dark_states
-        self.trust = larger.trust
+        self.trust, self.cancelled = larger.trust, larger.cancelled
         self.cut_off = larger.cut_off[
             larger.generator.space.row[self._places[self._space.diagonal]]
         ]

@@ -39,7 +39,7 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
     """The relative error, found well enough to be judged against the tolerance."""
     generator, x = solution.generator, solution.x
     bound = float(rounding_bound(generator, x, _slowness(solution)))
-    if bound <= HARMLESS * min(tolerance, DEFAULT_RTOL):
+    if bound <= HARMLESS * min(tolerance, DEFAULT_RTOL) and not solution.solver.cancelled:
         return bound
     if lost := float(lost_splitting(generator, x)):
         return lost
@@ -49,7 +49,7 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
             return _LONE_SAFETY * first
         return _SAFETY * max(first, _trial(solution, tolerance, seed=1))
     except ConvergenceError:
-        return min(bound, 1.0)
+        return 1.0 if solution.solver.cancelled else min(bound, 1.0)
 
 
 def _slowness(solution: Solution) -> float:
