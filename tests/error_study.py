@@ -1,6 +1,6 @@
 """Compare `state.error` with the true error on random models.
 
-Run it with a range of seeds, such as `6000 7500`, to print the statistics.
+Run it with a range of seeds, such as `8000 9500`, to print the statistics.
 """
 
 import sys

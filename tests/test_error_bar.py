@@ -34,7 +34,7 @@ def test_random_models_with_slow_modes():
 
 @pytest.mark.slow
 def test_fifteen_hundred_random_models():
-    assert_error_bars_hold([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in range(6000, 7500)])
+    assert_error_bars_hold([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in range(8000, 9500)])
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 0.02}, {"window": 0.02, "spectrum": "krylov"}])
@@ -100,8 +100,9 @@ def test_fluxes_through_coherences_that_cancel_in_a_cold_blockade(beta, right):
     assert abs(right / curve["current"].values[0, 0] - 1) < curve["error"].values[0]
 
 
-def test_rounding_in_a_blockade_with_the_lamb_shift():
-    case = trial(4759, FAMILIES + SLOW_FAMILIES)
+@pytest.mark.parametrize("seed", [4759, 6589, 8373])
+def test_rounding_that_no_slow_mode_announces(seed):
+    case = trial(seed, FAMILIES + SLOW_FAMILIES)
     assert case.error <= case.estimate, case
 
 

@@ -17,6 +17,8 @@ CLOSE = 1e9
 
 _POPULATED = 1e-3
 _WIDER = 5.0
+# Computed energies scatter by this part of their `errors`, which can hide a splitting.
+_UNSEEN = 0.04
 
 
 def _scatter(first: Array, second: Array | float) -> Array:
@@ -42,7 +44,7 @@ class Shake:
         close = space.by_state(Eigenstates.gaps) < CLOSE * errors
         # Where levels come this close, those that seem equal may only be closer still.
         splits = bool(space.gap and populations @ close > _POPULATED)
-        shifts = splits * TYPICAL * errors * _scatter(np.arange(len(errors)), seed)
+        shifts = splits * _UNSEEN * errors * _scatter(np.arange(len(errors)), seed)
         # A splitting has no reason to follow the basis that its level was given.
         self._turns = turn or splits
         self.space = copy(space)

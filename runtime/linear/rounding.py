@@ -41,13 +41,13 @@ def rounding_error(solution: Solution, tolerance: float) -> float:
     bound = float(rounding_bound(generator, x, _slowness(solution)))
     if bound <= HARMLESS * min(tolerance, DEFAULT_RTOL) and not solution.solver.cancelled:
         return bound
-    if lost := float(lost_splitting(generator, x)):
+    if (lost := float(lost_splitting(generator, x))) > tolerance:
         return lost
     try:
         first = _trial(solution, tolerance, seed=0)
         if _LONE_SAFETY * first <= 2 * HARMLESS * tolerance:
-            return _LONE_SAFETY * first
-        return _SAFETY * max(first, _trial(solution, tolerance, seed=1))
+            return lost + _LONE_SAFETY * first
+        return lost + _SAFETY * max(first, _trial(solution, tolerance, seed=1))
     except ConvergenceError:
         return 1.0 if solution.solver.cancelled else min(bound, 1.0)
 

@@ -156,4 +156,10 @@ def lost_splitting(generator: Generator, x: Array) -> Array:
     equal &= np.diff(space.by_state(lambda states: np.arange(len(states.energies)))) > 0
     spread *= np.append(equal, False) | np.append(False, equal)
     ratio = spread @ np.abs(x[space.diagonal]) / generator.links.strength.max()
-    return np.where(ratio > _TELLING, np.minimum(ratio, 1.0), 0.0)
+    ratio = ratio * (ratio > _TELLING)
+    if not space.gap and not space.landscape.spectrum.complete:
+        # Iteration resolves less than diagonalisation, and without a window any splitting counts.
+        merged = space.by_state(lambda states: np.abs(states.erased) > 10 * states.errors)
+        ratio = ratio + 10 * merged @ np.abs(x[space.diagonal])
+    lost: Array = np.minimum(ratio, 1.0)
+    return lost

@@ -17,6 +17,7 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.landscape import Counts
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import Space, cluster_edges
+from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.accuracy import Yardstick, by_lead
 from ermea.runtime.linear.direct import USUAL_JUMPS, DirectSolver
 from ermea.runtime.linear.steady import Solution, refine
@@ -221,6 +222,9 @@ def _quadrature_error(solution: Solution) -> float:
     if fine.space.landscape.spectrum.complete:
         return 0.0
     rough = Generator(fine.links, fine.space, fine.virtual_threshold, rough=True)
-    change = solution.respond(fine.apply(x) - rough.apply(x), rtol=0.05)
+    try:
+        change = solution.respond(fine.apply(x) - rough.apply(x), rtol=0.05)
+    except ConvergenceError:
+        return 1.0
     yardstick = Yardstick(fine, x)
     return yardstick.measure(change, Yardstick(rough, x).currents - yardstick.currents)
