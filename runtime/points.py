@@ -16,9 +16,9 @@ from ermea.runtime.errors import ConvergenceError, ConvergenceWarning
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.linear.accuracy import Yardstick
 from ermea.runtime.linear.batch import steady_states
-from ermea.runtime.linear.rounding import HARMLESS
+from ermea.runtime.linear.rounding import harmless
 from ermea.runtime.linear.rounding_bound import rounding_bound
-from ermea.runtime.options import DEFAULT_RTOL, Options
+from ermea.runtime.options import Options
 from ermea.runtime.resources import single_thread
 from ermea.runtime.solver import solve_quietly
 from ermea.runtime.system import Array, Bindable, System
@@ -145,7 +145,7 @@ def _solve_batch(problem: Problem, rows: Array, table: dict[str, Array]) -> Arra
     values |= state_measures(whole, unfolded)
     rounding = rounding_bound(generator, x, slowness)
     values["error"] = Yardstick(generator, x).rounding + rounding
-    trusted &= rounding <= HARMLESS * min(problem.options.tolerance, DEFAULT_RTOL)
+    trusted &= rounding <= harmless(problem.options.tolerance)
     trusted &= values["error"] <= problem.options.tolerance
     remarks: dict[int, list[Exception]] = {}
     for category, text, value in doubts(generator, x):

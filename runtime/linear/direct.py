@@ -279,9 +279,6 @@ class BorrowedSolver:
         self._places = generator.space.places_in(larger.generator.space)
         self.has_dark_states = larger.has_dark_states
         self.trust, self.cancelled = larger.trust, larger.cancelled
-        self.cut_off = larger.cut_off[
-            larger.generator.space.row[self._places[self._space.diagonal]]
-        ]
         state = larger.steady_state()[self._places]
         filling = self._space.subspaces.filling(state)
         self.mismatch = float(np.abs(filling - 1).max())

@@ -26,26 +26,30 @@ from ermea.runtime.linear.rounding_bound import (
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.options import DEFAULT_RTOL
 
-HARMLESS = 0.05
-"""A bound below this part of the tolerance needs no second look."""
-
+# The part of a tolerance that rounding may take unexamined.
+_MINOR = 0.05
 # A trial is a random sample of the error, and may fall short of it: two less so than one.
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
 # The feed of a coherence sums products of either sign, so it is rougher than a rate.
 _FEED_ROUNDING = 2e-12
 
 
+def harmless(tolerance: float) -> float:
+    """The largest bound that needs no second look."""
+    return _MINOR * min(tolerance, DEFAULT_RTOL)
+
+
 def rounding_error(solution: Solution, tolerance: float) -> float:
     """The relative error, found well enough to be judged against the tolerance."""
     generator, x = solution.generator, solution.x
     bound = float(rounding_bound(generator, x, _slowness(solution)))
-    if bound <= HARMLESS * min(tolerance, DEFAULT_RTOL) and not solution.solver.cancelled:
+    if bound <= harmless(tolerance) and not solution.solver.cancelled:
         return bound
     if (lost := float(lost_splitting(generator, x))) > tolerance:
         return lost
     try:
         first = _trial(solution, tolerance, seed=0)
-        if _LONE_SAFETY * first <= 2 * HARMLESS * tolerance:
+        if _LONE_SAFETY * first <= 2 * _MINOR * tolerance:
             return lost + _LONE_SAFETY * first
         return lost + _SAFETY * max(first, _trial(solution, tolerance, seed=1))
     except ConvergenceError:
@@ -87,7 +91,7 @@ def _trial(solution: Solution, tolerance: float, seed: int) -> float:
     )
     space = shake.space
     shaken = Generator(generator.links.shaken(shake), space, generator.virtual_threshold)
-    other = find_steady_state(shaken, 2 * HARMLESS * tolerance / _LONE_SAFETY, x)
+    other = find_steady_state(shaken, 2 * _MINOR * tolerance / _LONE_SAFETY, x)
     # Which of two close states holds a population is up to rounding, so they count together.
     energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
     apart = (np.abs(np.diff(energies)) > CLOSE * errors[1:]) | (np.diff(space.particles) > 0)
