@@ -16,13 +16,10 @@ test: $(VENV)/.development
 test-slow: $(VENV)/.development
 	$(BIN)/pytest -q -m slow
 
-# mypy cannot follow the folders' mapping into one package, so it reads an installed copy.
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/typed build/lib
-	$(BIN)/pip install -q --no-deps --target build/typed .
-	cd build/typed && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml -p ermea
+	$(BIN)/mypy
 
 check-generated: $(VENV)/.plain
 	$(BIN)/ermea generate --check

@@ -11,11 +11,11 @@ from ermea.runtime.operators import set_reader as _set_reader
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from ermea.fcidump import read_fcidump as read_fcidump
     from ermea.interop import to_qutip as to_qutip
     from ermea.model import Lead as Lead
     from ermea.model import Model as Model
-    from ermea.model_file import read_model_file as read_model_file
+    from ermea.readers.fcidump import read_fcidump as read_fcidump
+    from ermea.readers.model_file import read_model_file as read_model_file
     from ermea.runtime.bands import Chain as Chain
     from ermea.runtime.bands import Flat as Flat
     from ermea.runtime.bands import Tabulated as Tabulated
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from ermea.runtime.state import SteadyState as SteadyState
     from ermea.solving import evolve as evolve
     from ermea.solving import solve as solve
-    from ermea.sweeping import load as load
-    from ermea.sweeping import sweep as sweep
-    from ermea.sweeping import write_csv as write_csv
+    from ermea.sweeps.files import load as load
+    from ermea.sweeps.files import write_csv as write_csv
+    from ermea.sweeps.sweep import sweep as sweep
 
 _HOMES = {
     "Model": "model",
@@ -34,15 +34,15 @@ _HOMES = {
     "Chain": "runtime.bands",
     "Flat": "runtime.bands",
     "Tabulated": "runtime.bands",
-    "read_fcidump": "fcidump",
-    "read_model_file": "model_file",
+    "read_fcidump": "readers.fcidump",
+    "read_model_file": "readers.model_file",
     "solve": "solving",
     "evolve": "solving",
     "Thermal": "runtime.dynamics",
     "to_qutip": "interop",
-    "sweep": "sweeping",
-    "load": "sweeping",
-    "write_csv": "sweeping",
+    "sweep": "sweeps.sweep",
+    "load": "sweeps.files",
+    "write_csv": "sweeps.files",
     "landauer": "runtime.landauer",
     "SteadyState": "runtime.state",
     "ConvergenceError": "runtime.errors",

@@ -133,9 +133,9 @@ def _reproduce(arguments: argparse.Namespace) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
-    from ermea.model_file import read_model_file
-    from ermea.sweeping import sweep, write_csv
-    from ermea.sweeps.files import output_path
+    from ermea.readers.model_file import read_model_file
+    from ermea.sweeps.files import output_path, write_csv
+    from ermea.sweeps.sweep import sweep
 
     task = read_model_file(arguments.model)
     swept = any(np.ndim(value) for value in task.params.values())

@@ -17,7 +17,7 @@ from ermea import plots
 from ermea.generated import benzene, crb, davies, perlind
 from ermea.runtime.errors import NarrowWindowWarning
 from ermea.runtime.system import Array
-from ermea.sweeping import sweep
+from ermea.sweeps.sweep import sweep
 
 BIAS = np.linspace(0, 5, 101)
 _WINDOW = 0.1

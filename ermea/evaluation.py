@@ -10,7 +10,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from ermea.codegen.coefficients import coefficients_source, needs_code
-from ermea.runtime.compiled import parameter_value
+from ermea.runtime.parameters import parameter_value
 
 
 def evaluator(expressions: Sequence[Any]) -> Callable[[Mapping[str, Any]], list[Any]]:

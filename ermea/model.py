@@ -7,7 +7,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ermea.operators import indexed
 from ermea.runtime.bands import Band
 from ermea.runtime.compiled import (
     MODEL_FORMAT,
+    Compilable,
     CompiledLead,
     CompiledModel,
     check_thermodynamics,
@@ -82,7 +83,7 @@ class Lead:
         return expression
 
 
-class Model:
+class Model(Compilable):
     """A number-conserving Hamiltonian, written in `c`, `Dagger(c)` and `n`, and its leads."""
 
     def __init__(self, hamiltonian: Any, leads: Iterable[Lead]) -> None:
@@ -177,9 +178,10 @@ def _compile(model: Model) -> CompiledModel:
     thermodynamics = [value for lead in leads for value in (lead.mu, lead.beta)]
     everything = [*hamiltonian.terms.values(), *couplings, *thermodynamics]
     lead_functions = [_lead_function(lead, labels) for lead in leads]
+    description = json.dumps(model.describe())
     return CompiledModel(
         format=MODEL_FORMAT,
-        source_hash=hashlib.sha256(json.dumps(model.describe()).encode()).hexdigest(),
+        source_hash=hashlib.sha256(description.encode()).hexdigest(),
         labels=labels,
         groups=tuple(tuple(map(labels.index, group)) for group in groups),
         terms=indexed(hamiltonian.terms, labels),
@@ -188,7 +190,13 @@ def _compile(model: Model) -> CompiledModel:
         assumptions=assumptions(x for value in everything for x in value.free_symbols),
         coefficients=evaluator(list(hamiltonian.terms.values())),
         leads=lambda params: [function(params) for function in lead_functions],
+        description=description,
+        rebuild=partial(_rebuilt, hamiltonian, leads),
     )
+
+
+def _rebuilt(hamiltonian: Hamiltonian, leads: Sequence[Lead]) -> CompiledModel:
+    return Model(hamiltonian, leads).compiled
 
 
 def _lead_function(

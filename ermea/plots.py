@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
-from ermea.runtime.compiled import name_of
+from ermea.runtime.parameters import name_of
 from ermea.runtime.system import Array
 
 if TYPE_CHECKING:

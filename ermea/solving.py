@@ -6,26 +6,24 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from importlib import import_module
 from pkgutil import iter_modules
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ermea import generated
 from ermea.runtime import solver
-from ermea.runtime.compiled import model_of
+from ermea.runtime.compiled import ModelLike, model_of
 from ermea.runtime.errors import ErmeaWarning, warn
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Bindable
 
 if TYPE_CHECKING:
     from ermea.runtime.dynamics import Evolution
 
 
 def solve(
-    model: Bindable | ModuleType,
+    model: ModelLike,
     equation: Any,
     params: Mapping[Any, Any] | None = None,
     **options: Any,
@@ -51,7 +49,7 @@ def solve(
 
 
 def evolve(
-    model: Bindable | ModuleType,
+    model: ModelLike,
     equation: Any,
     times: Any,
     params: Mapping[Any, Any] | None = None,

@@ -13,9 +13,9 @@ import sympy
 
 from ermea.codegen import compile_variant
 from ermea.direct_evaluation import RandomSystem, evaluate_directly
-from ermea.runtime.compiled import check_names
 from ermea.runtime.explicit import apply_kernel, kernel_fluxes
 from ermea.runtime.kernel import Kernel
+from ermea.runtime.parameters import check_names
 from ermea.runtime.system import Array
 from ermea.solving import kernel_of
 from ermea.symbolic import Variant, Verdict

@@ -13,13 +13,15 @@ It is proved to preserve trace and hermiticity.
 Source hash: 9ca46d95bfb9f9abdf03d386d562a06f164b51846728632af1b05de93a7d165d
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from ermea.runtime import solver
+from ermea.runtime.compiled import ModelLike
 from ermea.runtime.kernel import Elements, Jump, Kernel, Products
+from ermea.runtime.options import SolveOptions, lists_options
+from ermea.runtime.parameters import Params
 from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Array, Bindable
+from ermea.runtime.system import Array
 
 __all__ = ["KERNEL", "solve"]
 
@@ -95,6 +97,9 @@ KERNEL = Kernel(
 )
 
 
-def solve(model: Bindable, params: Mapping[str, Any] | None = None, **options: Any) -> SteadyState:
+@lists_options(SolveOptions)
+def solve(
+    model: ModelLike, params: Params | None = None, **options: Unpack[SolveOptions]
+) -> SteadyState:
     """The steady state of a model under this equation. The options are those of `ermea.solve`."""
     return solver.solve(KERNEL, model, params, **options)

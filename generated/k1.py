@@ -13,13 +13,15 @@ It is proved to preserve trace and hermiticity.
 Source hash: 0e6e9192bdde25eeb795d05e0df61569bd1615755322bc74509cd598e5ba9340
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from ermea.runtime import solver
+from ermea.runtime.compiled import ModelLike
 from ermea.runtime.kernel import Elements, Jump, Kernel, Products
+from ermea.runtime.options import SolveOptions, lists_options
+from ermea.runtime.parameters import Params
 from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Array, Bindable
+from ermea.runtime.system import Array
 
 __all__ = ["KERNEL", "solve"]
 
@@ -93,6 +95,9 @@ KERNEL = Kernel(
 )
 
 
-def solve(model: Bindable, params: Mapping[str, Any] | None = None, **options: Any) -> SteadyState:
+@lists_options(SolveOptions)
+def solve(
+    model: ModelLike, params: Params | None = None, **options: Unpack[SolveOptions]
+) -> SteadyState:
     """The steady state of a model under this equation. The options are those of `ermea.solve`."""
     return solver.solve(KERNEL, model, params, **options)

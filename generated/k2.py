@@ -13,13 +13,15 @@ It is proved to preserve trace and hermiticity.
 Source hash: bf98be4eb0be602f67d19d63464c1ce2fc3de4cca0d54fd927dc70e314d2e047
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from ermea.runtime import solver
+from ermea.runtime.compiled import ModelLike
 from ermea.runtime.kernel import Elements, Jump, Kernel, Products
+from ermea.runtime.options import SolveOptions, lists_options
+from ermea.runtime.parameters import Params
 from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Array, Bindable
+from ermea.runtime.system import Array
 
 __all__ = ["KERNEL", "solve"]
 
@@ -94,6 +96,9 @@ KERNEL = Kernel(
 )
 
 
-def solve(model: Bindable, params: Mapping[str, Any] | None = None, **options: Any) -> SteadyState:
+@lists_options(SolveOptions)
+def solve(
+    model: ModelLike, params: Params | None = None, **options: Unpack[SolveOptions]
+) -> SteadyState:
     """The steady state of a model under this equation. The options are those of `ermea.solve`."""
     return solver.solve(KERNEL, model, params, **options)

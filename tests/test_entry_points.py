@@ -6,12 +6,12 @@ import subprocess
 import sys
 from decimal import Decimal
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
 import sympy
 from matplotlib.figure import Figure
+from places import DATA
 from scipy.special import expit
 
 import ermea
@@ -21,7 +21,7 @@ from ermea.generated import crb
 from ermea.symbolic import Dagger, c, n
 from ermea.symbolic.closed_form import evaluate
 
-STORED = Path(__file__).parent / "data" / "format_1"
+STORED = DATA / "format_1"
 V, Vg = sympy.symbols("V Vg", real=True)
 POINT = {"V": 2.0, "Vg": 0.5}
 WIDTH, BETA = 2e-5 * np.pi, 2.0

@@ -15,7 +15,7 @@ from ermea.generated.benzene import MODEL
 from ermea.paper.tools import BIAS_LABEL, THRESHOLD_LABEL, distance, panels
 from ermea.runtime.state import States, SteadyState
 from ermea.solving import solve
-from ermea.sweeping import sweep
+from ermea.sweeps.sweep import sweep
 
 WINDOW = 0.1
 DELTAS = {1e-6: "-", 1e-12: "--"}

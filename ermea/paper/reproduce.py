@@ -37,7 +37,7 @@ def table() -> list[tuple[str, int, int]]:
     model, params = benzene(), {"V": 5.0}
 
     def unknowns(window: float) -> int:
-        problem = Problem(kernel_of("crb"), model, params, Options(window=window))
+        problem = Problem(kernel_of("crb"), model.compiled, params, Options(window=window))
         return problem.unknowns(problem.landscape.all_states)
 
     truncated = solve(model, "crb", params, window=0.1, delta=1e-6)

@@ -1,1 +1,1 @@
-"""The machinery behind `ermea.sweep`, which `sweeping.py` puts together."""
+"""Steady states on a grid of parameters. `sweep.py` puts the parts together."""

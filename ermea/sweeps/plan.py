@@ -16,10 +16,11 @@ import scipy
 import xarray
 
 import ermea
-from ermea.runtime.compiled import parameter_value
+from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
-from ermea.runtime.system import Array, Bindable
+from ermea.runtime.parameters import parameter_value
+from ermea.runtime.system import Array
 
 if TYPE_CHECKING:
     from ermea.sweeps.roles import Roles
@@ -147,7 +148,7 @@ def join_complex(real: Any, imaginary: Any) -> Array:
 
 
 def make_plan(
-    model: Bindable,
+    model: CompiledModel,
     roles: Roles,
     kernel: Kernel,
     equation_text: str | None,
@@ -156,15 +157,14 @@ def make_plan(
     energy_unit: str | None,
 ) -> Plan:
     """The plan for an `ermea.Model`, or for the `MODEL` of a generated module."""
-    describe = getattr(model, "describe", None)
-    description = describe() if describe else {"source_hash": model.compiled.source_hash}
+    description = model.description or json.dumps({"source_hash": model.source_hash})
     settings = {k: v for k, v in vars(options).items() if k not in _NO_EFFECT_ON_RESULTS}
     if options.delta is None and options.threshold is None:
         settings["rtol"] = options.tolerance
     versions = {module.__name__: module.__version__ for module in (ermea, np, scipy, xarray)}
     attributes = {
         "ermea_format": SWEEP_FORMAT,
-        "model": json.dumps(description),
+        "model": description,
         "equation": kernel.name,
         "equation_hash": kernel.source_hash,
         "equation_text": equation_text,

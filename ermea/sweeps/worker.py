@@ -19,10 +19,10 @@ import ermea
 from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
-from ermea.runtime.points import solve_points
 from ermea.runtime.resources import single_thread
-from ermea.runtime.system import Array, Bindable
+from ermea.runtime.system import Array
 from ermea.solving import kernel_of
+from ermea.sweeps.points import solve_points
 
 Points = Mapping[str, Array]
 
@@ -37,7 +37,7 @@ class Job:
     """What all points of a sweep share."""
 
     kernel: Kernel
-    model: Bindable
+    model: CompiledModel
     options: Options
 
     def solve(self, points: Points) -> Solved:
@@ -71,13 +71,13 @@ class _ModelSource:
         return _load_model, (self.text, self.source_hash)
 
 
-def _portable(model: Bindable) -> Bindable | _ModelSource:
-    function = model.compiled.leads
+def _portable(model: CompiledModel) -> CompiledModel | _ModelSource:
+    function = model.leads
     is_generated = getattr(function, "__globals__", {}).get("MODEL") is model
     if not is_generated or function.__module__.startswith(("ermea.generated.", "__main__")):
         return model
     text = module_source(function)
-    return _ModelSource(text, model.compiled.source_hash) if text else model
+    return _ModelSource(text, model.source_hash) if text else model
 
 
 def _load_model(text: str, source_hash: str) -> CompiledModel:

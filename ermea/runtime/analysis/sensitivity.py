@@ -1,0 +1,250 @@
+"""How far a parameter must move to matter, whatever its unit and its value.
+
+The measure is what it does to the numbers that a solve starts from: energies count against the
+temperature, couplings against each other, and an equation's parameter by its effect on K.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ermea.runtime.analysis.differences import Steps
+from ermea.runtime.assembly.landscape import split_gates
+from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.compiled import CompiledModel
+from ermea.runtime.linear.steady import Solution
+from ermea.runtime.parameters import parameter_value
+from ermea.runtime.system import Array, Reservoir, System
+
+OUTSIDE_DOMAIN = (ValueError, ArithmeticError)
+
+_EPSILON = float(np.finfo(float).eps)
+_POPULATED, _EMPTY = 1e-3, 1e-12
+# A Fermi step or a band's edge is felt from this many of its widths away.
+_TAIL = 30.0
+_SMALLEST, _LARGEST = 2.0**-300, 2.0**300
+
+
+class _Quantity(NamedTuple):
+    """Numbers that a parameter may move, and the changes in them that matter."""
+
+    read: Callable[[System, float], Array]
+    """From the moved system and the shift of the parameter."""
+
+    usual: Array | float
+    """A change that alters the currents by about their own size."""
+
+    least: Array | float
+    """The narrowest feature to expect."""
+
+
+@dataclass(frozen=True)
+class _Unmoved:
+    """A model that ignores its parameters."""
+
+    system: System
+    compiled: CompiledModel
+    parameters: tuple[str, ...] = ()
+    coupling_parameters: tuple[str, ...] = ()
+
+    def bind(self, params: Mapping[str, object]) -> System:
+        return self.system
+
+
+def shifted(problem: Problem, parameter: str, shift: float) -> dict[str, object]:
+    value = parameter_value(parameter, problem.params[parameter])
+    return problem.params | {parameter: value + shift}
+
+
+def choose_steps(problem: Problem, solution: Solution, parameter: str) -> tuple[Steps, float]:
+    """The steps for finite differences, and the shift that changes the model by its own scale."""
+    size = float(abs(parameter_value(parameter, problem.params[parameter])))
+    if size == math.inf:
+        raise ValueError(f"there is no derivative at {parameter} = {problem.params[parameter]}")
+    quantities = _model_quantities(problem, solution)
+    if parameter in problem.kernel.parameters:
+        quantities.append(_generator_quantity(problem, solution, parameter))
+    origin = [quantity.read(problem.system, 0.0) for quantity in quantities]
+    refusals: list[Exception] = []
+
+    @cache
+    def changes(step: float) -> list[Array] | None:
+        """The larger change of each quantity, to either side."""
+        sides = []
+        for shift in (step, -step):
+            try:
+                system = problem.model.bind(shifted(problem, parameter, shift))
+                with np.errstate(all="ignore"):
+                    sides.append([quantity.read(system, shift) for quantity in quantities])
+            except OUTSIDE_DOMAIN as error:
+                refusals.append(error)
+        if not sides:
+            return None
+        return [
+            np.abs(np.subtract(moved, start)).max(axis=0)
+            for start, *moved in zip(origin, *sides, strict=True)
+        ]
+
+    def step_to(widths: list[Array | float]) -> float:
+        def distance(step: float) -> float | None:
+            moved = changes(step)
+            return None if moved is None else _largest_ratio(moved, widths)
+
+        return _unit_step(distance, finest) or _power_of_two(size or 1.0)
+
+    finest = max(math.ulp(size), _SMALLEST)
+    if changes(finest) is None:
+        raise ValueError(f"there is no derivative by {parameter!r}: {refusals[0]}")
+    usual = [quantity.usual for quantity in quantities]
+    natural = step_to(usual)
+    narrow = min(natural, step_to([quantity.least for quantity in quantities]))
+    moved = changes(natural) or origin
+    rounding = [_EPSILON * np.abs(x) * (d > 0) for x, d in zip(origin, moved, strict=True)]
+    reach = _largest_ratio(moved, usual)
+    grain = math.ulp(size) + (natural * _largest_ratio(rounding, usual) / reach if reach else 0.0)
+    shortest = max(narrow / 2**24, finest, 16 * grain)
+    if (reshaped := moved[0].max(initial=0.0)) > 16 * rounding[1].max(initial=0.0):
+        shortest = max(shortest, natural * _least_splitting(problem, solution) / reshaped)
+    first = max(narrow / 2**10, natural / 2**30, 16 * shortest)
+    longest = max(2 * natural, size / 16)
+    return Steps(_power_of_two(shortest), _power_of_two(first), longest, grain), natural
+
+
+def _power_of_two(step: float) -> float:
+    """Such a step adds to a parameter without rounding."""
+    return math.ldexp(0.5, math.frexp(step)[1])
+
+
+def _largest_ratio(changes: list[Array], widths: list[Array | float]) -> float:
+    with np.errstate(all="ignore"):
+        ratios = [np.ravel(change / width) for change, width in zip(changes, widths, strict=True)]
+    return float(np.nan_to_num(np.concatenate(ratios), nan=0.0).max())
+
+
+def _unit_step(distance: Callable[[float], float | None], finest: float) -> float | None:
+    """The step at which the distance reaches 1, or stops growing, as that of a phase does."""
+    step, found, farthest, stalls = finest, None, 0.0, 0
+    while step < _LARGEST and stalls < 4 and (far := distance(step)) is not None:
+        if far > 1:
+            while step > finest and (distance(step) or 0.0) > 1:
+                step /= 2
+            return step
+        if far > 1e-12:
+            found, stalls = (step, 0) if far > 2 * farthest else (found, stalls + 1)
+            farthest = max(far, farthest)
+        elif farthest:
+            stalls += 1
+        step *= 16 if farthest else 4096
+    return found
+
+
+def _least_splitting(problem: Problem, solution: Solution) -> float:
+    """A degenerate level does not follow a change in H that is below its width."""
+    space, widths = solution.generator.space, [0.0]
+    filled = np.abs(solution.x[space.diagonal]) > _EMPTY
+    for sector, block in space.blocks.items():
+        states = problem.landscape.spectrum.states(sector).first(block.count)
+        degenerate = np.append(np.diff(states.energies) == 0, False)
+        widths += states.widths[degenerate & filled[block.states]].tolist()
+    return 32 * max(widths)
+
+
+def _model_quantities(problem: Problem, solution: Solution) -> list[_Quantity]:
+    """The first is the change in H that reshapes its eigenstates, and the second is H."""
+    system, generator = problem.system, solution.generator
+    transitions = _transition_energies(solution)
+
+    def clearance(energies: Array) -> Array:
+        distances = np.abs(energies[..., None] - transitions)
+        nearest: Array = distances.min(axis=-1, initial=np.inf)
+        return nearest / _TAIL
+
+    def reshaping(moved: System) -> Array:
+        change = moved.hamiltonian.coefficients - system.hamiltonian.coefficients
+        hamiltonian = replace(system.hamiltonian, coefficients=change)
+        return split_gates(replace(system, hamiltonian=hamiltonian)).static
+
+    def mu(system: System) -> Array:
+        return np.array([lead.mu for lead in system.leads])
+
+    def edges(system: System) -> Array:
+        return np.array([lead.band.support for lead in system.leads])
+
+    level_width = float(problem.links.strength.sum())
+    bandwidth = np.ptp(edges(system), axis=1)
+    hot = np.array([lead.beta for lead in system.leads]) * bandwidth < 1
+
+    def warmth(system: System) -> Array:
+        """The temperature, or for a hot lead a multiple of β, which stays finite."""
+        beta = np.array([lead.beta for lead in system.leads])
+        with np.errstate(all="ignore"):
+            return np.asarray(np.where(hot, beta * bandwidth**2, 1 / beta))
+
+    temperature = np.where(hot, bandwidth, warmth(system))
+    usual = np.minimum(np.maximum(temperature, clearance(mu(system))), bandwidth)
+    usual = np.where(usual > 0, usual, level_width)
+    least = np.where(temperature > 0, temperature, usual)
+    coherent = generator.space.size > generator.space.state_count
+    resonance = min(least.min(), level_width) if coherent else least.min()
+    follows_mu = np.array([lead.band.follows_mu for lead in system.leads])
+    to_edges = clearance(edges(system) + (follows_mu * mu(system))[:, None])
+    to_edges = np.minimum(np.where(to_edges > 0, to_edges, level_width), bandwidth[:, None])
+    acts = [term != ((), ()) for term in system.hamiltonian.terms]
+    couplings = np.abs(_couplings(system))
+    strongest = couplings.max()
+    return [
+        _Quantity(lambda moved, _: reshaping(moved), usual.min(), resonance),
+        _Quantity(lambda moved, _: moved.hamiltonian.coefficients[acts], usual.min(), least.min()),
+        _Quantity(lambda moved, _: mu(moved), usual, least),
+        _Quantity(lambda moved, _: warmth(moved), usual, least),
+        _Quantity(lambda moved, _: edges(moved), to_edges, to_edges),
+        _Quantity(
+            lambda moved, _: _couplings(moved),
+            strongest,
+            np.where(couplings > 0, couplings, strongest),
+        ),
+    ]
+
+
+def _transition_energies(solution: Solution) -> Array:
+    """The energies of the leads' electrons that enter or leave a populated state."""
+    generator = solution.generator
+    populations = np.abs(solution.x[generator.space.diagonal])
+    populated = populations > _POPULATED * populations.max()
+    energies = [
+        -route.virtual.sign * route.virtual.w[:, :, populated[route.source.states]].ravel()
+        for route in generator.routes
+    ]
+    return np.concatenate([np.zeros(0), *energies])
+
+
+def _couplings(system: System) -> Array:
+    """Every amplitude, times the root of its band's density."""
+
+    def density(lead: Reservoir) -> float:
+        energies = np.linspace(*lead.band.support, 65)
+        return float(lead.band.dos(energies).max() or 1 / np.ptp(energies))
+
+    return np.concatenate([lead.channels * np.sqrt(density(lead)) for lead in system.leads])
+
+
+def _generator_quantity(problem: Problem, solution: Solution, parameter: str) -> _Quantity:
+    """K on an arbitrary vector, as a parameter of the equation alone changes it."""
+    space = solution.generator.space
+    probe = np.random.default_rng(0).uniform(0.5, 1.0, space.size)
+    unmoved = _Unmoved(problem.system, problem.model)
+
+    @cache
+    def image(shift: float) -> Array:
+        params = shifted(problem, parameter, shift)
+        moved = Problem(problem.kernel, unmoved, params, problem.options)  # type: ignore[arg-type]
+        return moved.generator(space.counts).apply(probe)
+
+    fastest = np.abs(solution.generator.decay).max() or problem.links.strength.sum()
+    return _Quantity(lambda _, shift: image(shift), fastest, fastest)

@@ -1,0 +1,354 @@
+"""Densities of states of leads."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ermea.readers.table import MAX_ROWS, Table, read_table
+from ermea.readers.text import FilePath, line_error
+from ermea.runtime.baths.hilbert import (
+    AboveAxis,
+    OnAxis,
+    complex_interval_logarithm,
+    interval_logarithm,
+)
+from ermea.runtime.baths.piecewise import Locator
+from ermea.runtime.errors import ErmeaWarning, TooLargeError, warn
+from ermea.runtime.system import Array
+
+__all__ = ["Band", "Chain", "Flat", "Tabulated"]
+
+
+@dataclass(frozen=True)
+class Band(ABC):
+    """A lead's density of states ρ.
+
+    With `follows_mu`, the band's energies are measured from its lead's chemical potential.
+    """
+
+    follows_mu: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.follows_mu, bool):
+            raise TypeError(f"follows_mu must be True or False, not {self.follows_mu!r}")
+
+    @property
+    @abstractmethod
+    def support(self) -> tuple[float, float]:
+        """The lower and upper edge."""
+
+    @property
+    def nodes(self) -> Array:
+        """The ascending energies between which ρ is smooth."""
+        return np.array(self.support)
+
+    @abstractmethod
+    def dos(self, energy: ArrayLike) -> Array:
+        """ρ at these energies."""
+
+    @abstractmethod
+    def principal_value(self, energy: ArrayLike) -> Array:
+        """P∫ ρ(ε) / (energy − ε) dε, which is ±inf where ρ jumps."""
+
+    @abstractmethod
+    def _above_axis(self, z: Array) -> Array:
+        """∫ ρ(ε) / (z − ε) dε for Im z > 0."""
+
+    def self_energy(self, energy: ArrayLike) -> Array:
+        """The retarded surface Green function ∫ ρ(ε) / (energy + i0 − ε) dε.
+
+        Energies are either real, or complex and all above the real axis.
+        """
+        energy = np.asarray(energy)
+        if not np.iscomplexobj(energy):
+            return np.asarray(self.principal_value(energy) - 1j * np.pi * self.dos(energy))
+        if not (energy.imag > 0).all():
+            raise ValueError("a complex energy must lie above the real axis")
+        return self._above_axis(energy)
+
+    def _settle(self, name: str) -> float | None:
+        """Store a field as a float and return it. A symbolic one waits for its value."""
+        value = getattr(self, name)
+        if getattr(value, "free_symbols", None):
+            return None
+        problem = f"{name} of {type(self).__name__} must be a finite real number, not {value!r}"
+        if isinstance(value, str | bytes | bool) or np.ndim(value):
+            raise TypeError(problem)
+        try:
+            number = complex(value)
+        except TypeError:
+            raise TypeError(problem) from None
+        if number.imag or not math.isfinite(number.real):
+            raise ValueError(problem)
+        object.__setattr__(self, name, number.real)
+        return number.real
+
+
+@dataclass(frozen=True)
+class Chain(Band):
+    """The end of a semi-infinite chain: ρ(ε) = √(4t² − (ε − center)²) / (2πt²)."""
+
+    hopping: Any
+    center: Any = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._settle("center")
+        if self._settle("hopping") == 0:
+            raise ValueError("hopping of Chain must not be 0: the band would have no width")
+
+    @property
+    def _radius(self) -> float:
+        return 2 * abs(float(self.hopping))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.center - self._radius, self.center + self._radius
+
+    def _centered(self, energy: ArrayLike) -> Array:
+        energy = np.asarray(energy, dtype=float)
+        return energy - self.center if self.center else energy
+
+    def dos(self, energy: ArrayLike) -> Array:
+        radius = self._radius
+        x = self._centered(energy).clip(-radius, radius)
+        square = radius - x
+        x += radius
+        square *= x
+        density: Array = np.sqrt(square)
+        density *= 2 / (np.pi * radius**2)
+        return density
+
+    def principal_value(self, energy: ArrayLike) -> Array:
+        radius = self._radius
+        x = self._centered(energy)
+        distance = np.abs(x).clip(radius, 1e150)
+        square = distance - radius
+        square *= distance + radius
+        distance += np.sqrt(square)
+        value: Array = x.clip(-radius, radius)
+        value /= distance
+        value *= 2 / radius
+        return value
+
+    def _above_axis(self, z: Array) -> Array:
+        z = z - self.center
+        root = np.sqrt((z - self._radius) * (z + self._radius))
+        return np.asarray(2 / (z + np.where(root.imag < 0, -root, root)))
+
+
+@dataclass(frozen=True)
+class Flat(Band):
+    """ρ(ε) = density for |ε| ≤ half_width."""
+
+    half_width: Any
+    density: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("half_width", "density"):
+            value = self._settle(name)
+            if value is not None and value <= 0:
+                raise ValueError(f"{name} of Flat must be positive, not {value!r}")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -self.half_width, self.half_width
+
+    def dos(self, energy: ArrayLike) -> Array:
+        return np.asarray((np.abs(energy) <= self.half_width) * self.density)
+
+    def principal_value(self, energy: ArrayLike) -> Array:
+        energy = np.asarray(energy, dtype=float)
+        edge = self.half_width
+        with np.errstate(divide="ignore"):
+            logarithm = interval_logarithm(energy + edge, energy - edge, 2 * edge)
+        return np.asarray(self.density * logarithm)
+
+    def _above_axis(self, z: Array) -> Array:
+        edge = self.half_width
+        return np.asarray(self.density * complex_interval_logarithm(z + edge, z - edge, 2 * edge))
+
+
+def _column(name: str, values: ArrayLike) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" or array.ndim != 1:
+        raise TypeError(f"{name} of Tabulated must be a 1-d array of real numbers")
+    if len(array) > MAX_ROWS:
+        raise TooLargeError(f"{name} of Tabulated has more than {MAX_ROWS:,} values, the limit")
+    return array.astype(float)
+
+
+def _ascending_rows(
+    energy: Array, density: Array, error: Callable[[int, str], ValueError]
+) -> tuple[Array, Array]:
+    """Check a table, and return it in ascending order without its repeated rows."""
+
+    def refuse(bad: Array, values: Array, problem: str) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            raise error(row, problem.format(values[row]))
+
+    refuse(~np.isfinite(energy), energy, "energy must be finite, not {}")
+    refuse(~np.isfinite(density), density, "density must be finite, not {}")
+    refuse(density < 0, density, "density must not be negative, and is {}")
+    step = np.diff(energy, prepend=energy[0])
+    jump = (step == 0) & (np.diff(density, prepend=density[0]) != 0)
+    refuse(jump, energy, "energy {} has two densities; for a step, move one of them a little")
+    direction = 1 if np.sign(step).sum() >= 0 else -1
+    refuse(direction * step < 0, energy, "energy {} is out of order; sort the table")
+    if not step.any():
+        raise error(0, "a band needs at least two different energies")
+    if not density.any():
+        raise error(0, "density is zero here and everywhere else")
+    keep = np.r_[True, step[1:] != 0]
+    # Adding 0 turns −0 into 0, so that equal tables have equal bytes.
+    return energy[keep][::direction] + 0.0, density[keep][::direction] + 0.0
+
+
+def _points(path: FilePath, table: Table, columns: Array) -> tuple[Array, Array]:
+    values, lines = table.values[:, columns], table.lines
+    if values.imag.any():
+        line = lines[values.imag.any(axis=1).argmax()]
+        raise line_error(path, line, "energy and density must be real")
+    energy, density = values.real.T
+    return _ascending_rows(energy, density, lambda row, text: line_error(path, lines[row], text))
+
+
+def _points_past_numbers(path: FilePath, table: Table, columns: Array) -> tuple[Array, Array]:
+    """The points of a table whose first row is either one of them, or the numbers of columns."""
+    try:
+        below = _points(path, table.below_header(), columns) if len(table.lines) > 2 else None
+    except ValueError:
+        below = None
+    try:
+        whole = _points(path, table, columns)
+    except ValueError:
+        if below is None:
+            raise
+        whole = None
+    steps = np.diff(table.values[:3, columns[0]].real)
+    if whole is not None and (below is None or (not any(table.decimal) and steps[0] == steps[1])):
+        return whole
+    assert below is not None
+    points, taken, other = below, "a header of column numbers", "a point"
+    if whole is not None and not all(table.decimal):
+        points, taken, other = whole, other, taken
+    advice = "Start a header with #, and write a point with decimal marks."
+    text = f"{path}, line {table.lines[0]} was read as {taken}, but may be {other}. {advice}"
+    warn([ErmeaWarning(text)])
+    return points
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabulated(Band):
+    """ρ is linear between the given points and zero outside them. It is not normalised."""
+
+    energy: Any
+    density: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        energy, density = _column("energy", self.energy), _column("density", self.density)
+        if not len(energy) == len(density) > 0:
+            raise ValueError(
+                "energy and density of Tabulated must be equally long and not empty, "
+                f"but have {len(energy)} and {len(density)} values"
+            )
+        columns = _ascending_rows(
+            energy, density, lambda row, problem: ValueError(f"Tabulated, index {row}: {problem}")
+        )
+        for name, column in zip(("energy", "density"), columns, strict=True):
+            column.flags.writeable = False
+            object.__setattr__(self, name, column)
+
+    @classmethod
+    def from_file(
+        cls, path: FilePath, *, columns: tuple[int, int] | None = None, follows_mu: bool = False
+    ) -> Tabulated:
+        """Read a text file of energy and density.
+
+        If it has more than two columns, `columns` says which they are, counting from 0.
+        """
+        table = read_table(path)
+        lines, count = table.lines, table.values.shape[1]
+        if columns is None and table.row_numbers and count == 3:
+            columns = (1, 2)
+        if count < 2:
+            raise line_error(path, lines[0], "one column, where energy and density need two")
+        if columns is None and count > 2:
+            raise line_error(
+                path,
+                lines[0],
+                f"{count} columns; say which are energy and density with `columns`, counting "
+                "from 0. (Numbers with decimal commas need semicolons or tabs between them.)",
+            )
+        chosen = np.asarray((0, 1) if columns is None else columns)
+        if chosen.dtype.kind != "i" or chosen.shape != (2,) or len({*chosen} & {*range(count)}) < 2:
+            raise ValueError(
+                f"columns must be two different numbers from 0 to {count - 1}, not {columns!r}"
+            )
+        read = _points_past_numbers if table.numbered else _points
+        return cls(*read(path, table, chosen), follows_mu=follows_mu)
+
+    @cached_property
+    def _identity(self) -> tuple[bytes, bool]:
+        content = self.energy.tobytes() + self.density.tobytes()
+        return hashlib.sha256(content).digest(), self.follows_mu
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tabulated) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        low, high = self.support
+        follows = ", follows_mu=True" if self.follows_mu else ""
+        return f"Tabulated(<{len(self.energy)} points from {low:g} to {high:g}>{follows})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return float(self.energy[0]), float(self.energy[-1])
+
+    @property
+    def nodes(self) -> Array:
+        return np.asarray(self.energy)
+
+    def dos(self, energy: ArrayLike) -> Array:
+        flat = np.asarray(energy, dtype=float).ravel()
+        inside = np.flatnonzero((flat >= self.energy[0]) & (flat <= self.energy[-1]))
+        e = flat[inside]
+        row = _prepared(self, _segment_finder)(e).clip(0, len(self.energy) - 2)
+        a, b = self.energy[row], self.energy[row + 1]
+        density = np.where(np.isnan(flat), np.nan, 0.0)
+        density[inside] = (self.density[row] * (b - e) + self.density[row + 1] * (e - a)) / (b - a)
+        return density.reshape(np.shape(energy))
+
+    def principal_value(self, energy: ArrayLike) -> Array:
+        energy = np.asarray(energy, dtype=float)
+        return _prepared(self, OnAxis)(energy.ravel()).reshape(energy.shape)
+
+    def _above_axis(self, z: Array) -> Array:
+        return _prepared(self, AboveAxis)(z.ravel()).reshape(z.shape)
+
+
+def _segment_finder(energy: Array, density: Array) -> Locator:
+    return Locator(energy)
+
+
+@lru_cache(maxsize=12)
+def _prepared(
+    band: Tabulated, build: Callable[[Array, Array], Callable[[Array], Array]]
+) -> Callable[[Array], Array]:
+    """Look-up tables live outside the band: equal bands share them, and pickles stay small."""
+    return build(band.energy, band.density)

@@ -1,0 +1,123 @@
+"""Points of a small model that differ only in gates, μ and β, solved together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ermea.runtime.analysis.diagnostics import doubts
+from ermea.runtime.analysis.observables import lead_currents, state_measures
+from ermea.runtime.assembly.landscape import split_gates
+from ermea.runtime.assembly.problem import SMALL, Problem
+from ermea.runtime.compiled import CompiledModel
+from ermea.runtime.errors import ConvergenceError, ErmeaWarning
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.linear.accuracy import Yardstick
+from ermea.runtime.linear.batch import steady_states
+from ermea.runtime.linear.rounding import harmless
+from ermea.runtime.linear.rounding_bound import rounding_bound
+from ermea.runtime.options import Options
+from ermea.runtime.resources import single_thread
+from ermea.runtime.system import Array, System
+
+FAILURES = (ValueError, ArithmeticError, MemoryError, ConvergenceError)
+"""What one point may raise while the others are sound."""
+
+_FEWEST_IN_BATCH = 3
+# The matrices of a batch should fit in the processor's cache.
+_BATCH_ELEMENTS = 2_500_000
+
+
+class SolvedBatch(NamedTuple):
+    rows: Array
+    """Which of the points these are."""
+
+    columns: dict[str, Array]
+    """By the name of an attribute of `SteadyState`, a row for each point."""
+
+    warnings: dict[int, list[ErmeaWarning]]
+    """By point, for those that have any."""
+
+
+def solve_batches(
+    kernel: Kernel, model: CompiledModel, points: Mapping[str, Array], options: Options
+) -> list[SolvedBatch]:
+    """The points that batches solve reliably. Alone, each other gives an answer or a reason."""
+    solved: list[SolvedBatch] = []
+    if (options.threshold, options.delta, options.virtual_threshold) == (None, None, None):
+        with single_thread():
+            for rows, problem in _batches(kernel, model, points, options):
+                with suppress(*FAILURES):
+                    solved.append(_solve_batch(problem, rows))
+    return solved
+
+
+def _groups(columns: Array) -> list[Array]:
+    """The indices of equal columns, for those that repeat enough to be worth a batch."""
+    columns = columns[(columns != columns[:, :1]).any(axis=1)]
+    order = np.lexsort(columns) if len(columns) else np.arange(columns.shape[1])
+    starts = np.flatnonzero((np.diff(columns[:, order]) != 0).any(axis=0)) + 1
+    return [group for group in np.split(order, starts) if len(group) >= _FEWEST_IN_BATCH]
+
+
+def _batches(
+    kernel: Kernel, model: CompiledModel, points: Mapping[str, Array], options: Options
+) -> Iterator[tuple[Array, Problem]]:
+    """Sets of points of a small model that differ only in gates, μ and β."""
+    shared = {*model.coupling_parameters, *kernel.parameters}
+    if not set(model.parameters) - shared:
+        return
+    count = len(next(iter(points.values())))
+
+    def at(rows: Array) -> dict[str, Any]:
+        return {name: v[rows[0]] if name in shared else v[rows] for name, v in points.items()}
+
+    for group in _groups(np.array([points[name] for name in shared]).reshape(-1, count)):
+        try:
+            system = model.bind(at(group))
+            if 2 ** len(system.labels) > SMALL:
+                return
+            for same in _same_eigenvectors(system):
+                first = Problem(kernel, model, at(group[same[:1]]), options)
+                if first.is_small and not first.landscape.spectrum.symmetry:
+                    size = first.unknowns(first.landscape.all_states)
+                    parts = 1 + len(same) * max(size, 16) ** 2 // _BATCH_ELEMENTS
+                    for rows in np.array_split(group[same], parts):
+                        yield rows, Problem(kernel, model, at(rows), options)
+        except FAILURES:
+            continue
+
+
+def _same_eigenvectors(system: System) -> list[Array]:
+    hamiltonian = split_gates(system)
+    static, noise = hamiltonian.static, hamiltonian.noise
+    # Number the values of each coefficient, with those that differ by rounding as one.
+    labels = np.zeros((2 * len(static), static.shape[1]), int)
+    parts = np.concatenate((static.real, static.imag))
+    for label, values, errors in zip(labels, parts, (*noise, *noise), strict=True):
+        if np.ptp(values) > errors.min():
+            order = np.argsort(values)
+            steps = np.diff(values[order]) > np.maximum(errors[order][1:], errors[order][:-1])
+            label[order[1:]] = np.cumsum(steps)
+    return _groups(labels)
+
+
+def _solve_batch(problem: Problem, rows: Array) -> SolvedBatch:
+    generator = problem.generator(problem.landscape.all_states)
+    x, trusted, slowness = steady_states(generator)
+    values = {name: value.T for name, value in lead_currents(generator, x).items()}
+    whole, unfolded = generator.space.unfold(x)
+    values |= state_measures(whole, unfolded)
+    rounding = rounding_bound(generator, x, slowness)
+    values["error"] = Yardstick(generator, x).rounding + rounding
+    trusted &= rounding <= harmless(problem.options.tolerance)
+    trusted &= values["error"] <= problem.options.tolerance
+    remarks: dict[int, list[ErmeaWarning]] = {}
+    for category, text, value in doubts(generator, x):
+        for k in np.flatnonzero(value * trusted):
+            remarks.setdefault(rows[k], []).append(category(text.format(value[k])))
+    values |= {"dimension": np.full(len(rows), whole.size), "threshold": np.full(len(rows), np.inf)}
+    return SolvedBatch(rows[trusted], {name: v[trusted] for name, v in values.items()}, remarks)

@@ -1,0 +1,1 @@
+"""What evaluates an emitted formula where plain floating point could get it wrong."""

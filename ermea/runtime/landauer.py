@@ -1,0 +1,251 @@
+"""The exact steady state of a model without interactions, to all orders in the coupling."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy.linalg import svd
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from ermea.runtime.baths.quadrature import integrate
+from ermea.runtime.compiled import model_of, term_text
+from ermea.runtime.errors import ConvergenceWarning, SeveralSteadyStatesWarning, TooLargeError
+from ermea.runtime.parameters import point_values
+from ermea.runtime.resources import single_thread
+from ermea.runtime.system import Array, Bindable, System
+
+__all__ = ["LandauerState", "landauer"]
+
+MAX_MODES = 128
+
+_RTOL = 1e-10
+_DOUBT = 1e-6
+_MAX_NODES = 2000
+
+
+@dataclass(frozen=True)
+class LandauerState:
+    """Currents by lead, positive into the system, and the system's particle number."""
+
+    current: dict[str, float]
+    energy_current: dict[str, float]
+    heat_current: dict[str, float]
+    particles: float
+
+
+def _one_body_matrix(system: System) -> Array:
+    size = len(system.labels)
+    matrix = np.zeros((size, size), complex)
+    hamiltonian = system.hamiltonian
+    for term, value in zip(hamiltonian.terms, hamiltonian.coefficients, strict=True):
+        if len(term[0]) == 1:
+            matrix[term[0][0], term[1][0]] += value
+        elif term[0] and value != 0:
+            raise ValueError(
+                "the Landauer formula needs a model without interactions, "
+                f"but H has the term {term_text(term, system.labels)}"
+            )
+    if size > MAX_MODES:
+        raise TooLargeError(f"the Landauer solver takes up to {MAX_MODES} modes, not {size}")
+    return matrix
+
+
+class _Junction:
+    """The orbitals that the leads reach, in the eigenbasis of H, and the energies of the rest."""
+
+    def __init__(self, system: System) -> None:
+        self.leads = system.leads
+        self.mu = np.array([lead.mu for lead in self.leads], float)
+        self._beta = np.minimum([lead.beta for lead in self.leads], np.finfo(float).max)
+        self._origins = [lead.mu if lead.band.follows_mu else 0.0 for lead in self.leads]
+        levels, vectors = np.linalg.eigh(_one_body_matrix(system))
+
+        channels = np.vstack([lead.channels for lead in self.leads])
+        norms = np.linalg.norm(channels, axis=1)
+        directions = channels[norms > 0] / norms[norms > 0, None]
+        cuts = 1 + np.flatnonzero(np.diff(levels) > 1e-14 * np.abs(levels).max())
+        bright = np.zeros(len(levels), bool)
+        for level in np.split(np.arange(len(levels)), cuts) if len(directions) else ():
+            _, strengths, rotation = svd(directions @ vectors[:, level])
+            vectors[:, level] = vectors[:, level] @ rotation.conj().T
+            levels[level] = levels[level].mean()
+            bright[level[: np.count_nonzero(strengths > 1e-11)]] = True
+        self.levels, self.dark = levels[bright], levels[~bright]
+
+        self._channels = channels @ vectors[:, bright]
+        counts = [len(lead.channels) for lead in self.leads]
+        # 1 where a channel belongs to a lead.
+        self._owner = np.eye(len(counts)).repeat(counts, axis=0)
+        self._couplings = np.einsum(
+            "ka,ki,kj->aij", self._owner, self._channels.conj(), self._channels
+        )
+        self.nodes = [
+            lead.band.nodes + origin for lead, origin in zip(self.leads, self._origins, strict=True)
+        ]
+
+    def surface(self, energy: Array) -> Array:
+        """Each lead's surface Green function, on the last axis; finite even on a sharp edge."""
+        green = np.stack(
+            [
+                lead.band.self_energy(energy - origin)
+                for lead, origin in zip(self.leads, self._origins, strict=True)
+            ],
+            axis=-1,
+        )
+        green.real = np.nan_to_num(green.real, posinf=0, neginf=0)
+        return green
+
+    def _self_energy(self, green: Array) -> Array:
+        return np.tensordot(green, self._couplings, 1)
+
+    def _dressed(self, energy: Array) -> Array:
+        return np.asarray(np.diag(self.levels) + self._self_energy(self.surface(energy)))
+
+    def fermi(self, anchor: Array, offset: Array) -> tuple[Array, Array]:
+        """f and 1 − f of each lead, on the last axis."""
+        with np.errstate(over="ignore"):
+            x = (anchor[:, None] - self.mu + offset[:, None]) * self._beta
+        return expit(-x), expit(x)
+
+    def features(self) -> tuple[Array, Array]:
+        """The energies at which the integrands change quickly, and over what width."""
+        poles = np.linalg.eigvals(self._dressed(self.levels))
+        poles = np.array([row[np.argsort(row.real)[k]] for k, row in enumerate(poles)], complex)
+        for _ in range(3 if len(poles) else 0):
+            candidates = np.linalg.eigvals(self._dressed(poles.real))
+            nearest = np.abs(candidates - poles[:, None]).argmin(axis=1)
+            poles = candidates[np.arange(len(poles)), nearest]
+        with np.errstate(divide="ignore"):
+            thermal = np.where(self._beta < 1e300, 2 / self._beta, np.inf)
+        anchors = [poles.real, self.mu]
+        widths = [np.where(poles.imag < 0, -poles.imag, np.inf), thermal]
+        for nodes in self.nodes:
+            inner = nodes[1 : -1 : len(nodes) // _MAX_NODES + 1]
+            anchors += [nodes[[0, -1]], inner]
+            widths += [np.full(2, 1e-7 * np.ptp(nodes)), np.full(len(inner), np.inf)]
+        ends = np.concatenate(self.nodes)
+        return np.concatenate(anchors).clip(ends.min(), ends.max()), np.concatenate(widths)
+
+    def integrand(self, anchor: Array, offset: Array) -> tuple[Array, Array]:
+        """Columns: each lead's current, each lead's energy current, particles, states."""
+        chunks = 1 + len(anchor) * sum(self._channels.shape) ** 2 // 500_000
+        parts = map(self._densities, np.array_split(anchor, chunks), np.array_split(offset, chunks))
+        values, noise = map(np.concatenate, zip(*parts, strict=True))
+        return values, noise
+
+    def _densities(self, anchor: Array, offset: Array) -> tuple[Array, Array]:
+        energy = anchor + offset
+        green = self.surface(energy)
+        inverse = -self._self_energy(green)
+        diagonal = np.arange(len(self.levels))
+        inverse[:, diagonal, diagonal] += anchor[:, None] - self.levels + offset[:, None]
+        density = -green.imag / np.pi
+        # Between the bands nothing flows, and the matrix may be singular.
+        inverse[~density.any(axis=1)] = np.eye(len(diagonal))
+        waves = np.linalg.solve(inverse, self._channels.conj().T[None])
+
+        states = density * ((np.abs(waves) ** 2).sum(axis=1) @ self._owner)
+        weights = 2 * np.pi * density[:, :, None] * (1 - np.eye(len(self.leads)))
+        # The transmission from lead b to lead a, over 2π.
+        flow = self._owner.T @ np.abs(self._channels @ waves) ** 2 @ self._owner
+        flow *= weights * density[:, None, :]
+        full, empty = self.fermi(anchor, offset)
+        forward = full[:, :, None] * empty[:, None, :]
+        backward = forward.transpose(0, 2, 1)
+        current = (flow * (forward - backward)).sum(axis=2)
+
+        strength = np.einsum("aii->a", self._couplings).real
+        bound = weights * strength[:, None] * states[:, None, :]
+        noise = ((1e-14 * flow + 1e-26 * bound) * (forward + backward)).sum(axis=2)
+        counts = np.c_[(states * full).sum(axis=1), states.sum(axis=1)]
+        return (
+            np.c_[current, current * energy[:, None], counts],
+            np.c_[noise, noise * np.abs(energy[:, None]), np.zeros_like(counts)],
+        )
+
+    def _gaps(self) -> Array:
+        """The intervals without lead states, as far out as a bound state can lie."""
+        nodes = np.unique(np.concatenate(self.nodes))
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        densities = [
+            lead.band.dos(middles - origin)
+            for lead, origin in zip(self.leads, self._origins, strict=True)
+        ]
+        # Beyond a band ‖Σ‖ falls, so its value at some distance bounds the shifts from there on.
+        span = nodes[-1] - nodes[0]
+        reach = np.abs(self._dressed(nodes[[0, -1]] + [-span, span])).sum() + span
+        far = np.abs(nodes).max() + reach
+        empty = np.r_[False, True, ~np.any(densities, axis=0), True, False]
+        ends: Array = np.r_[-far, nodes, far]
+        return ends[np.flatnonzero(np.diff(empty))].reshape(-1, 2)
+
+    def bound_states(self) -> Iterator[tuple[float, float]]:
+        """The energy of each bound state, and its weight on the system."""
+
+        def excess(energy: float, k: int) -> float:
+            return float(energy - np.linalg.eigvalsh(self._dressed(np.array(energy)))[k])
+
+        for low, high in self._gaps():
+            margin = 1e-14 * max(abs(low), abs(high))
+            # In a gap, each eigenvalue of h + Σ(E) falls with E, so it meets E at most once.
+            for k in range(len(self.levels)):
+                if excess(low + margin, k) < 0 < excess(high - margin, k):
+                    energy = brentq(excess, low + margin, high - margin, (k,), xtol=margin / 100)
+                    vector = np.linalg.eigh(self._dressed(np.array(energy)))[1][:, k]
+                    step = 1e-5 * min(energy - low, high - energy)
+                    slope = self._self_energy(
+                        self.surface(np.array(energy + 1j * step)).imag / step
+                    )
+                    yield energy, 1 / (1 - np.vdot(vector, slope @ vector).real)
+
+
+def _fill(junction: _Junction, energies: Array, weights: Array) -> float:
+    """The particles in states that no lead reaches, as if each lead did, very weakly."""
+    full, _ = junction.fermi(energies, np.zeros(len(energies)))
+    doubt = weights * np.ptp(full, axis=1)
+    if doubt.sum() > _DOUBT:
+        warnings.warn(
+            f"a bound state at energy {energies[doubt.argmax()]:.6g} exchanges no electrons with "
+            "the leads, so `particles` depends on the initial state. It was given the mean of "
+            "the leads' Fermi functions. The currents are not affected.",
+            SeveralSteadyStatesWarning,
+            stacklevel=3,
+        )
+    return float(weights @ full.mean(axis=1))
+
+
+def landauer(
+    model: Bindable | ModuleType, params: Mapping[Any, Any] | None = None
+) -> LandauerState:
+    """Solve a model without interactions exactly, with the Landauer-Büttiker formula."""
+    found = model_of(model)
+    system = found.bind(point_values(params, found.parameters))
+    with single_thread():
+        junction = _Junction(system)
+        integrals, error = integrate(junction.integrand, *junction.features(), _RTOL)
+        bound = [*junction.bound_states(), *((energy, 1.0) for energy in junction.dark)]
+    energies, weights = np.reshape(bound, (-1, 2)).T
+    # Every mode holds one state in all, so a resonance that was missed shows here.
+    missing = len(system.labels) - integrals[-1] - weights.sum()
+    if not max(error, abs(missing)) < _DOUBT:
+        warnings.warn(
+            f"the Landauer integrals have a relative error of {error:.1g} and miss {missing:.2g} "
+            "states: a resonance is too narrow, or a bound state lies within a band",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    current, energy = integrals[:-2].reshape(2, -1)
+    names = [lead.name for lead in system.leads]
+    heat = energy - junction.mu * current
+    return LandauerState(
+        current=dict(zip(names, current.tolist(), strict=True)),
+        energy_current=dict(zip(names, energy.tolist(), strict=True)),
+        heat_current=dict(zip(names, heat.tolist(), strict=True)),
+        particles=float(integrals[-2]) + _fill(junction, energies, weights),
+    )

@@ -1,0 +1,38 @@
+"""The one way in which any layer writes a file, and where the user's cache is."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import platformdirs
+
+
+@contextmanager
+def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is whole, whatever else writes meanwhile.
+
+    With `durable`, it is on the disk by then, and survives a power cut.
+    """
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def cache_folder() -> Path:
+    """`ERMEA_CACHE_DIR`, or the platform's usual place."""
+    if chosen := os.environ.get("ERMEA_CACHE_DIR"):
+        return Path(chosen).expanduser()
+    return platformdirs.user_cache_path("ermea", appauthor=False, opinion=False)

@@ -1,0 +1,62 @@
+"""Points solved together equal points solved alone."""
+
+import numpy as np
+import pytest
+import sympy
+
+import ermea
+from ermea.runtime.options import Options
+from ermea.solving import kernel_of
+from ermea.sweeps import points
+from ermea.symbolic import Dagger, c, n
+
+V, GATE, DETUNING, BETA, COUPLING = sympy.symbols("V gate detuning beta coupling")
+
+
+def double_dot(phase):
+    spins = ("up", "down")
+    left, right = (sum(n(site, spin) for spin in spins) for site in (0, 1))
+    hop = sum(0.05 * phase * Dagger(c(0, spin)) * c(1, spin) for spin in spins)
+    hamiltonian = GATE * (left + right) + DETUNING * left + hop + Dagger(hop) + 0.5 * left * right
+    hamiltonian += sum(2 * n(site, "up") * n(site, "down") for site in (0, 1))
+    leads = [
+        ermea.Lead(name, [COUPLING * c(site, s) for s in spins], ermea.Chain(6.0), mu, BETA)
+        for name, site, mu in (("L", 0, V / 2), ("R", 1, -V / 2))
+    ]
+    return ermea.Model(hamiltonian, leads)
+
+
+@pytest.mark.parametrize("phase", [1, sympy.exp(0.7j)])
+@pytest.mark.parametrize(
+    ("equation", "window"), [("k0", None), ("k1", None), ("perlind", 0.05), ("davies", None)]
+)
+def test_batch_equals_single_points(equation, window, phase, monkeypatch):
+    rng = np.random.default_rng(0)
+    grid = {
+        "V": rng.uniform(-3, 3, 24),
+        "gate": rng.uniform(-4, 1, 24),
+        "beta": rng.choice([3.0, 30.0, 200.0], 24),
+        "detuning": np.repeat([0.0, 0.3], 12),
+        "coupling": np.tile([0.05, 0.4], 12),
+    }
+    arguments = kernel_of(equation), double_dot(phase), grid, Options(window=window)
+    alone = []
+    solve = points.solve_quietly
+    monkeypatch.setattr(points, "solve_quietly", lambda p: alone.append(p) or solve(p))
+    together = points.solve_points(*arguments)
+    assert len(alone) < 12
+    monkeypatch.setattr(points, "_FEWEST_IN_BATCH", 100)
+    single = points.solve_points(*arguments)
+    for name in ("failure", "warning"):
+        assert list(together[name]) == list(single[name])
+    trusted = single["error"] < 1e-9
+    for name in (*points.BY_LEAD, "particles", "purity", "dimension"):
+        assert together[name][trusted] == pytest.approx(single[name][trusted], rel=1e-7, abs=1e-30)
+
+
+def test_failed_point_leaves_the_others():
+    grid = {"V": np.ones(5), "gate": np.zeros(5), "detuning": np.zeros(5)}
+    grid |= {"coupling": np.full(5, 0.05), "beta": np.array([5.0, 5.0, -1.0, 5.0, 5.0])}
+    table = points.solve_points(kernel_of("perlind"), double_dot(1), grid, Options())
+    assert "negative temperature" in table["failure"][2]
+    assert list(np.isnan(table["current"][:, 0])) == [False, False, True, False, False]
