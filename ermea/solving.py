@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from difflib import get_close_matches
 from importlib import import_module
 from pkgutil import iter_modules
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ermea import generated
 from ermea.runtime import solver
 from ermea.runtime.compiled import ModelLike, model_of
 from ermea.runtime.errors import ErmeaWarning, warn
 from ermea.runtime.kernel import Kernel
-from ermea.runtime.options import Options
+from ermea.runtime.options import EvolveOptions, Options, SolveOptions, lists_options
+from ermea.runtime.parameters import Params
 from ermea.runtime.state import SteadyState
 
 if TYPE_CHECKING:
     from ermea.runtime.dynamics import Evolution
+    from ermea.symbolic import Variant
+
+EquationLike: TypeAlias = "str | Variant | ModuleType | Kernel"
+"""A built-in equation's name, a `Variant`, a generated module, or its `KERNEL`."""
 
 
+@lists_options(SolveOptions)
 def solve(
     model: ModelLike,
-    equation: Any,
-    params: Mapping[Any, Any] | None = None,
-    **options: Any,
+    equation: EquationLike,
+    params: Params | None = None,
+    **options: Unpack[SolveOptions],
 ) -> SteadyState:
     """The steady state of `model` under `equation`.
 
@@ -48,15 +55,16 @@ def solve(
     return solver.solve(kernel_of(equation), model_of(model), params, **options)
 
 
+@lists_options(EvolveOptions)
 def evolve(
     model: ModelLike,
-    equation: Any,
-    times: Any,
-    params: Mapping[Any, Any] | None = None,
+    equation: EquationLike,
+    times: ArrayLike,
+    params: Params | None = None,
     *,
-    initial: Any = "ground",
+    initial: object = "ground",
     trace_tolerance: float = 1e-6,
-    **options: Any,
+    **options: Unpack[EvolveOptions],
 ) -> Evolution:
     """Evolve a state from t = 0, and report it at the given times.
 
@@ -90,7 +98,7 @@ def evolve(
     return run
 
 
-def kernel_of(equation: Any) -> Kernel:
+def kernel_of(equation: EquationLike) -> Kernel:
     """The compiled form of an equation. A `Variant` is proved and compiled on first use."""
     if isinstance(equation, str):
         return _built_in(equation)
