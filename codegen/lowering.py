@@ -13,6 +13,7 @@ from ermea.codegen.plan import KernelPlan, Term, Terms
 from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies, is_singular
 from ermea.symbolic import Variant, cluster_mean, nu, shift, w1, w2
 from ermea.symbolic.scalars import assumptions
+from ermea.symbolic.traits import has_shift_in_gain
 
 _UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.AccumBounds)
 
@@ -48,6 +49,7 @@ def lower(variant: Variant) -> KernelPlan:
         equation=equation,
         secular=form.is_secular,
         shift_in_rates=sympy.expand_mul(between_populations).has(shift),
+        shift_in_gain=has_shift_in_gain(form),
         drops_nu=any(x.has(nu if form.is_secular else cluster_mean(nu)) for x in form),
         has_drift=has_drift,
         gain=_whole(jump / 2),

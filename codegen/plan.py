@@ -123,6 +123,7 @@ class KernelPlan:
     equation: Mapping[str, Scalar]
     secular: bool
     shift_in_rates: bool
+    shift_in_gain: bool
     drops_nu: bool
     has_drift: bool
 

@@ -86,6 +86,7 @@ KERNEL = Kernel(
     secular=True,
     uses_cluster_means=False,
     shift_in_rates=False,
+    shift_in_gain=False,
     filters=filters,
     gain=gain,
     gain_elements=gain_elements,

@@ -84,6 +84,7 @@ KERNEL = Kernel(
     secular=False,
     uses_cluster_means=False,
     shift_in_rates=False,
+    shift_in_gain=True,
     filters=filters,
     gain=gain,
     gain_elements=gain_elements,

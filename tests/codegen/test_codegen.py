@@ -153,6 +153,8 @@ def test_real_filters_stay_real():
 def test_flags():
     kernels = {name: compile_variant(variant).KERNEL for name, variant in BUILT_IN.items()}
     assert [name for name, kernel in kernels.items() if kernel.secular] == ["davies"]
+    feeding = {name: kernel.shift_in_gain for name, kernel in kernels.items()}
+    assert feeding == {name: name in ("k0", "k1", "k2") for name in BUILT_IN}
     assert not any(k.shift_in_rates or k.uses_cluster_means for k in kernels.values())
     assert compile_variant(canonical(shift(w1) * shift(w2))).KERNEL.shift_in_rates
     assert not compile_variant(ZOO["partly secular"]()).KERNEL.secular

@@ -1,0 +1,35 @@
+"""What kind of equation a normal form is, as far as a solver has to know."""
+
+from __future__ import annotations
+
+import sympy
+from sympy import Expr
+
+from ermea.symbolic.cases import SWITCHES
+from ermea.symbolic.language import rate
+from ermea.symbolic.normal_form import NormalForm
+
+
+def has_shift_in_gain(form: NormalForm) -> bool:
+    """Whether LσL† may feed coherences among states that no real jump reaches.
+
+    It does if anything of `jump` is left where all rates vanish: S, or a formula in its place.
+    The answer is False only if that is ruled out.
+    """
+    return not form.is_secular and not _vanishes_with_rates(form.jump)
+
+
+def _vanishes_with_rates(coefficient: Expr) -> bool:
+    """Both as they fall together and at 0 itself, since a step may tell the two apart."""
+    scale = sympy.Dummy(positive=True)
+    rates = list(sympy.ordered(coefficient.atoms(rate)))
+    switches = any(x.has(rate) for x in coefficient.atoms(*SWITCHES))
+    try:
+        at_zero = coefficient.xreplace(dict.fromkeys(rates, sympy.S.Zero))
+        falling = coefficient.xreplace({x: scale * sympy.Dummy(positive=True) for x in rates})
+        if at_zero.has(sympy.nan) and not switches:  # 0/0, as in a mean: cancel the scale.
+            at_zero, falling = sympy.S.Zero, sympy.factor_terms(sympy.expand_log(falling))
+        limit = falling.xreplace({scale: sympy.S.Zero})
+    except (TypeError, ValueError):  # sympy refuses to compare an undefined value
+        return False
+    return all(sympy.expand_mul(x) == 0 for x in (at_zero, limit))

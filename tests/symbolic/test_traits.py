@@ -1,0 +1,70 @@
+"""What a solver is told about the kind of an equation."""
+
+import pytest
+from sympy import Eq, I, Max, Piecewise, cos, exp, log, sign, sinc, sqrt, tanh
+from variants import a, gap, r1, r2, tau
+
+from ermea.symbolic import Variant, nu, rate, shift, w1, w2
+from ermea.symbolic.equations import crb, k1, k2
+from ermea.symbolic.traits import has_shift_in_gain
+
+s1, s2 = shift(w1), shift(w2)
+CURVATURE = s1 + s2 - 2 * shift((w1 + w2) / 2)
+
+
+def with_jump(jump):
+    return Variant.from_coefficients("test", jump=jump, left=0, right=0).normal_form
+
+
+@pytest.mark.parametrize(
+    "jump",
+    [
+        r1 + r2 + CURVATURE,
+        I * CURVATURE,
+        I * (shift(w1 - nu) - s1),
+        a * s1 * s2,
+        exp(-r1 - r2) * (s1 - s2) ** 2,
+        r1 / (r1 + r2) * s1,
+        sign(r1) * s1,
+        Piecewise((s1, Eq(r1, 0)), (r1, True)),
+        Piecewise((s1, w1 > 100), (r1, True)),
+        Piecewise((s1, r1 / r2 > 1), (0, True)),
+        r1 * r2 / (r1 + r2) + Piecewise((s1, Eq(r1, 0)), (0, True)),
+        r1**a * s1,
+        r1 + r2 + I * (log(1 + w1**2) - log(1 + w2**2)),
+    ],
+    ids=str,
+)
+def test_a_gain_that_outlasts_the_rates(jump):
+    assert has_shift_in_gain(with_jump(jump)) is True
+
+
+@pytest.mark.parametrize(
+    "jump",
+    [
+        0,
+        sqrt(r1 * r2) * sinc(tau * gap),
+        sqrt(r1 * r2) * cos(s1 - s2),
+        (r1 + r2) * CURVATURE,
+        rate(w1 + s1) + rate(w2 + s2),
+        r1 * r2 / (r1 + r2),
+        (r1 - r2) / (log(r1) - log(r2)),
+        (r1 - r2) / gap,
+        tanh(r1) * s2,
+        Max(r1, r2),
+        (r1 + 1) * s1 - s1,
+    ],
+    ids=str,
+)
+def test_a_gain_that_vanishes_with_the_rates(jump):
+    assert has_shift_in_gain(with_jump(jump)) is False
+
+
+def test_the_gain_of_a_mixture():
+    assert has_shift_in_gain((a * k1 + (1 - a) * k2).normal_form)
+    assert not has_shift_in_gain((a * k1 + a * k2 + crb).normal_form)
+
+
+def test_a_secular_gain_feeds_no_coherences():
+    assert has_shift_in_gain(with_jump(s1 * s2))
+    assert not has_shift_in_gain(with_jump(s1 * s2).secular())
