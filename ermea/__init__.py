@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from ermea.interop import to_qutip as to_qutip
     from ermea.model import Lead as Lead
     from ermea.model import Model as Model
+    from ermea.readers.densities import Tabulated as Tabulated
     from ermea.readers.fcidump import read_fcidump as read_fcidump
     from ermea.readers.model_file import read_model_file as read_model_file
     from ermea.runtime.bands import Chain as Chain
     from ermea.runtime.bands import Flat as Flat
-    from ermea.runtime.bands import Tabulated as Tabulated
     from ermea.runtime.dynamics import Thermal as Thermal
     from ermea.runtime.landauer import landauer as landauer
     from ermea.runtime.state import SteadyState as SteadyState
@@ -33,7 +33,7 @@ _HOMES = {
     "Lead": "model",
     "Chain": "runtime.bands",
     "Flat": "runtime.bands",
-    "Tabulated": "runtime.bands",
+    "Tabulated": "readers.densities",
     "read_fcidump": "readers.fcidump",
     "read_model_file": "readers.model_file",
     "solve": "solving",

@@ -24,6 +24,7 @@ from ermea.codegen.layout import identifier, literal
 from ermea.codegen.models import LeadPlan, ModelPlan, model_source
 from ermea.codegen.rendering import MARKER
 from ermea.model import Lead, Model
+from ermea.readers import densities
 from ermea.runtime.bands import Chain, Flat, Tabulated
 from ermea.runtime.system import Label
 from ermea.symbolic import Variant
@@ -164,7 +165,7 @@ def _model_plan(name: str, model: Model) -> ModelPlan:
 
 def _lead_plan(lead: Lead, labels: tuple[Label, ...]) -> LeadPlan:
     kind = type(lead.band)
-    if kind not in (Chain, Flat, Tabulated):
+    if kind not in (Chain, Flat, Tabulated, densities.Tabulated):
         raise _RequestError(f"lead {lead.name!r}: a {kind.__name__} cannot be written to a module")
     fields: dict[str, Any] = {}
     for field in dataclasses.fields(lead.band):

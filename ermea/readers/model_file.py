@@ -17,11 +17,12 @@ import numpy as np
 import sympy
 
 from ermea.model import Lead, Model
+from ermea.readers.densities import Tabulated
 from ermea.readers.expressions import RESERVED, parse_expression, suggestion
 from ermea.readers.fcidump import SPINS, read_fcidump
 from ermea.readers.table import read_table
 from ermea.readers.text import MEGABYTE, UNDECODED, FilePath, read_text
-from ermea.runtime.bands import Band, Chain, Flat, Tabulated
+from ermea.runtime.bands import Band, Chain, Flat
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.options import Options
 from ermea.runtime.system import Array, Label

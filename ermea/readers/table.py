@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.readers.text import MEGABYTE, FilePath, line_error, parse_number, quoted, read_text
+from ermea.runtime.bands import MAX_ROWS
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.system import Array
 
 MAX_BYTES = 64 * MEGABYTE
-MAX_ROWS = 1_000_000
 
 # A spreadsheet's error value is a broken cell, not a comment.
 _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
@@ -26,7 +26,7 @@ _DECIMAL = re.compile("[.,eE]")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
-class Table(NamedTuple):
+class NumberRows(NamedTuple):
     """The numbers of a file, and the line that each row came from."""
 
     values: Array
@@ -41,8 +41,8 @@ class Table(NamedTuple):
     row_numbers: bool = False
     """A header left the first column without a name, and that column counts the rows."""
 
-    def below_header(self) -> Table:
-        return Table(self.values[1:], self.lines[1:])
+    def below_header(self) -> NumberRows:
+        return NumberRows(self.values[1:], self.lines[1:])
 
     def matrix(self) -> Array:
         """The values, without any numbers of rows and columns that keep them from being square."""
@@ -134,7 +134,7 @@ def _heads_an_index(rows: list[list[str]]) -> bool:
     return not first[0] or _counts([row[0] for row in rest if row])
 
 
-def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> Table:
+def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> NumberRows:
     """Read rows of equally many finite numbers, below any title or header."""
     lines = _data_lines(path, max_bytes)
     separator = _separator(lines[0][1])
@@ -160,7 +160,7 @@ def read_table(path: FilePath, *, max_bytes: int = MAX_BYTES) -> Table:
             raise line_error(
                 path, line, f"{len(row)} columns, where line {numbers[0]} has {len(rows[0])}"
             )
-    table = Table(np.array(values).reshape(len(rows), -1), numbers)
+    table = NumberRows(np.array(values).reshape(len(rows), -1), numbers)
     if indexed:
         return table._replace(row_numbers=_counts([row[0] for row in rows]))
     if not all(field.isdecimal() for field in rows[0]):

@@ -10,9 +10,12 @@ import pytest
 
 import ermea
 from ermea.readers import table
-from ermea.runtime.bands import Chain, Flat, Tabulated
+from ermea.readers.densities import Tabulated
+from ermea.runtime import bands
+from ermea.runtime.bands import Chain, Flat
 from ermea.runtime.baths.bath import Bath
 from ermea.runtime.errors import TooLargeError
+from ermea.symbolic import c, n
 
 RNG = np.random.default_rng(7)
 TABLES = {
@@ -97,6 +100,19 @@ def test_a_table_is_a_value():
     assert band == same != dataclasses.replace(band, follows_mu=True)
     assert hash(band) == hash(same)
     assert band != Tabulated([0, 1, 2], [0, 1, 0.6])
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        band.colour = "gold"
+
+
+def test_the_public_table_is_the_band_of_a_generated_module():
+    public, generated = (kind([0, 1], [1, 2]) for kind in (ermea.Tabulated, bands.Tabulated))
+    assert len({public, generated}) == 1
+    assert repr(public) == repr(generated)
+    first, second = (
+        ermea.Model(n(0), [ermea.Lead("L", [c(0)], band, mu=0, beta=1)]).compiled
+        for band in (public, generated)
+    )
+    assert first.source_hash == second.source_hash
 
 
 @pytest.mark.parametrize(
