@@ -7,7 +7,8 @@ import sys
 
 import numpy as np
 import pytest
-from variants import ROOT, assert_tidy
+from places import ROOT, SUPPORT
+from variants import assert_tidy
 
 import ermea
 from ermea.codegen import cache, compile_variant, variant_source
@@ -200,7 +201,7 @@ def test_processes_share_a_cache_and_emit_the_same_text(folder, tmp_path):
     )
     caches = {"1": folder, "2": folder, "3": tmp_path / "apart"}
     runs = [
-        python(code, PYTHONHASHSEED=seed, PYTHONPATH=str(ROOT / "tests"), ERMEA_CACHE_DIR=str(path))
+        python(code, PYTHONHASHSEED=seed, PYTHONPATH=str(SUPPORT), ERMEA_CACHE_DIR=str(path))
         for seed, path in caches.items()
     ]
     (text,) = {run.communicate()[0] for run in runs}
