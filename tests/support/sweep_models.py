@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import sympy
 from scipy.special import expit
 
 import ermea
+from ermea.runtime.compiled import CompiledModel
 from ermea.symbolic import c, n
 
 WIDTH = 2 * np.pi * 0.01**2 * 0.5
@@ -30,19 +32,15 @@ def level_current(bias, gate, beta=20.0):
     return WIDTH / 2 * (expit(beta * (bias / 2 - gate)) - expit(beta * (-bias / 2 - gate)))
 
 
-class Tripwire(ermea.Model):
+class Tripwire(CompiledModel):
     """`level`, with a mishap at V = 1. A file in `folder` arms it, and names the mishap.
 
     The file `biases` there lists every V that was asked for.
     """
 
-    def __init__(self, folder, model=None):
-        model = model or level()
-        super().__init__(model.hamiltonian, model.leads)
+    def __init__(self, folder):
+        super().__init__(**vars(level().compiled) | {"rebuild": partial(Tripwire, folder)})
         self.folder = Path(folder)
-
-    def __reduce__(self):
-        return Tripwire, (self.folder, ermea.Model(self.hamiltonian, self.leads))
 
     def bind(self, params):
         biases = np.ravel(params["V"]).tolist()

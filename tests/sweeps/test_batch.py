@@ -23,7 +23,7 @@ def double_dot(phase):
         ermea.Lead(name, [COUPLING * c(site, s) for s in spins], ermea.Chain(6.0), mu, BETA)
         for name, site, mu in (("L", 0, V / 2), ("R", 1, -V / 2))
     ]
-    return ermea.Model(hamiltonian, leads)
+    return ermea.Model(hamiltonian, leads).compiled
 
 
 @pytest.mark.parametrize("phase", [1, sympy.exp(0.7j)])
@@ -42,10 +42,10 @@ def test_batch_equals_single_points(equation, window, phase, monkeypatch):
     arguments = kernel_of(equation), double_dot(phase), grid, Options(window=window)
     alone = []
     solve = points.solve_quietly
-    monkeypatch.setattr(points, "solve_quietly", lambda p: alone.append(p) or solve(p))
+    monkeypatch.setattr(points, "solve_quietly", lambda *x: alone.append(x) or solve(*x))
     together = points.solve_points(*arguments)
     assert len(alone) < 12
-    monkeypatch.setattr(points, "_FEWEST_IN_BATCH", 100)
+    monkeypatch.setattr(points, "solve_batches", lambda *_: [])
     single = points.solve_points(*arguments)
     for name in ("failure", "warning"):
         assert list(together[name]) == list(single[name])

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,12 +60,9 @@ def test_a_point_that_kills_its_workers_is_recorded(tmp_path):
 
 
 def test_a_model_that_cannot_travel_is_refused():
-    class Local(ermea.Model):
-        def __reduce__(self):
-            return Local, (self.hamiltonian, self.leads)
-
+    model = replace(level().compiled, rebuild=lambda: level().compiled)
     with pytest.raises(TypeError, match="cannot be sent to other processes"):
-        ermea.sweep(Local(level().hamiltonian, level().leads), "crb", PARAMS, jobs=2)
+        ermea.sweep(model, "crb", PARAMS, jobs=2)
 
 
 @pytest.mark.parametrize(("jobs", "blow"), [(1, signal.SIGINT), (2, signal.SIGKILL)])
