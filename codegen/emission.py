@@ -11,7 +11,7 @@ from ermea.codegen.accuracy import is_tame
 from ermea.codegen.factorise import needs_limit
 from ermea.codegen.formulas import Formulas, Helper, of_rates
 from ermea.codegen.layout import INDENT, Namespace, bracketed
-from ermea.codegen.plan import KernelPlan, Term, Terms, factorises
+from ermea.codegen.plan import FLOWS, KernelPlan, Term, Terms, factorises
 from ermea.codegen.scalars import (
     BATH,
     MEAN,
@@ -50,11 +50,9 @@ def emit(plan: KernelPlan) -> KernelCode:
         functions["loss_elements"] = emitter.elements(plan.loss, per_channel=False)
         if factorises(plan.loss):
             functions["loss"] = emitter.sandwich(plan.loss, "products.inner({right}, {left})")
-    functions["flux"] = emitter.source_matrix("flux", plan.flux, half=True)
-    times_w1, others = plan.energy_flux
-    functions["energy_flux"] = emitter.source_matrix(
-        "energy_flux", others, half=True, times_w1=times_w1
-    )
+    for name, flow in FLOWS.items():
+        times_w1, others = plan.half_of(flow)
+        functions[name] = emitter.source_matrix(name, others, half=True, times_w1=times_w1)
     functions["filters"] = emitter.filters()
     return KernelCode(tuple(emitter.fields.values()), functions, tuple(emitter.formulas.helpers))
 

@@ -26,6 +26,7 @@ from ermea.codegen.scalars import (
     tidy,
 )
 from ermea.symbolic import nu, w1, w2
+from ermea.symbolic.normal_form import DIAGONAL
 
 _HIGHEST_EXPANDED_POWER = 3
 
@@ -89,7 +90,7 @@ def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> Terms 
     kernel = _of_splitting(kernel)
     if kernel is None or is_singular(rest):
         return None
-    if sympy.expand(rest.xreplace({w2: w1, nu: sympy.S.Zero, MEAN2: MEAN1})) == 0:
+    if sympy.expand(rest.xreplace({**DIAGONAL, MEAN2: MEAN1})) == 0:
         return None
     factor = Term(
         constant=number, **{"outside" if expansion.splitting else "coupled": tidy(kernel)}

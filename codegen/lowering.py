@@ -11,9 +11,10 @@ from ermea.codegen.functions import prepare, without_saturation
 from ermea.codegen.layout import Namespace
 from ermea.codegen.plan import KernelPlan, Term, Terms
 from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies, is_singular
-from ermea.symbolic import Variant, cluster_mean, nu, shift, w1, w2
+from ermea.symbolic import Variant, cluster_mean, nu, w1, w2
+from ermea.symbolic.normal_form import DIAGONAL, TRACE
 from ermea.symbolic.scalars import assumptions
-from ermea.symbolic.traits import has_shift_in_gain
+from ermea.symbolic.traits import has_shift_in_gain, has_shift_in_rates
 
 _UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.AccumBounds)
 
@@ -36,11 +37,10 @@ def lower(variant: Variant) -> KernelPlan:
     if form.is_secular:
         jump, left = _on_shell(jump), _on_shell(left)
     has_drift = form.is_secular or not left.has(nu)
-    drift = _restrict(left, {nu: w1 - w2})
+    drift = _restrict(left, TRACE)
     if form.is_secular:
         # Spread over both transitions, the Lamb shift comes out Hermitian to the last bit.
         drift = (drift + _restrict(drift, {w1: w2, MEAN1: MEAN2})) / 2
-    between_populations = _restrict(jump, {w2: w1, nu: 0, MEAN2: MEAN1})
     return KernelPlan(
         name=variant.name,
         source_hash=source_hash(variant),
@@ -48,12 +48,12 @@ def lower(variant: Variant) -> KernelPlan:
         assumptions=assumptions(variant.parameters),
         equation=equation,
         secular=form.is_secular,
-        shift_in_rates=sympy.expand_mul(between_populations).has(shift),
+        shift_in_rates=has_shift_in_rates(form),
         shift_in_gain=has_shift_in_gain(form),
         drops_nu=any(x.has(nu if form.is_secular else cluster_mean(nu)) for x in form),
         has_drift=has_drift,
         gain=_whole(jump / 2),
-        flux=_whole(_restrict(jump, {nu: w1 - w2}) / 2),
+        traced_gain=_whole(_restrict(jump, TRACE) / 2),
         loss=() if has_drift else _whole(left),
         drift=_whole(drift),
     )
@@ -103,20 +103,19 @@ def _use_sinc(product: Scalar) -> Scalar:
 def _on_shell(coefficient: Scalar) -> Scalar:
     """A secular coefficient on the elements that the solver keeps."""
     bare = coefficient.xreplace({sympy.KroneckerDelta(w1, w2): sympy.S.One})
-    return _restrict(bare, {w2: w1, nu: 0, MEAN2: MEAN1})
+    return _restrict(bare, {**DIAGONAL, MEAN2: MEAN1})
 
 
 def _restrict(coefficient: Scalar, values: Mapping[Scalar, Scalar]) -> Scalar:
     """Substitute, unless that gives 0/0: then the limit is taken at run time."""
-    new = {old: sympy.sympify(value) for old, value in values.items()}
     try:
-        result = coefficient.xreplace(new)
+        result = coefficient.xreplace(values)
     except (TypeError, ValueError):  # sympy refuses to compare an undefined value
         return coefficient
     undefined = any(result.has(x) and not coefficient.has(x) for x in _UNDEFINED)
     # sympy takes 0 x for 0, also where it cannot see that x is infinite.
     undefined = undefined or any(
-        is_singular(product) and product.xreplace(new) == 0
+        is_singular(product) and product.xreplace(values) == 0
         for product in coefficient.atoms(sympy.Mul)
     )
     return coefficient if undefined else result

@@ -34,7 +34,7 @@ def optimise(plan: KernelPlan, optimisations: Optimisations) -> KernelPlan:
         plan,
         gain=_cheapest(plan.gain, optimisations, half=True, with_sigma=True),
         loss=_cheapest(plan.loss, optimisations, half=False, with_sigma=True),
-        flux=_cheapest(plan.flux, optimisations, half=True, with_sigma=False),
+        traced_gain=_cheapest(plan.traced_gain, optimisations, half=True, with_sigma=False),
         drift=_cheapest(plan.drift, optimisations, half=False, with_sigma=False),
     )
     return _fold_constant(plan) if optimisations.fold_constant else plan
@@ -55,9 +55,13 @@ def _fold_constant(plan: KernelPlan) -> KernelPlan:
         slots = {slot: scale * old for slot in _FILTERS if getattr(term, slot) == old}
         return replace(term, constant=term.constant / scale ** len(slots), **slots)
 
-    sums = ("gain", "loss", "flux", "drift")
-    changes: dict[str, Any] = {x: tuple(map(rescaled, getattr(plan, x))) for x in sums}
-    return replace(plan, **changes)
+    return replace(
+        plan,
+        gain=tuple(map(rescaled, plan.gain)),
+        loss=tuple(map(rescaled, plan.loss)),
+        traced_gain=tuple(map(rescaled, plan.traced_gain)),
+        drift=tuple(map(rescaled, plan.drift)),
+    )
 
 
 def _cheapest(terms: Terms, switches: Optimisations, *, half: bool, with_sigma: bool) -> Terms:

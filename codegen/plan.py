@@ -9,6 +9,10 @@ import sympy
 
 from ermea.codegen.scalars import MEAN, MEAN1, MEAN2, ONE, SPLITTING, Scalar, W, adjoint, conjugate
 from ermea.symbolic import nu, w1, w2
+from ermea.symbolic.flows import ENERGY, JUMPS, Flow
+
+FLOWS = {"flux": JUMPS, "energy_flux": ENERGY}
+"""By the names of their functions in a kernel."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +134,7 @@ class KernelPlan:
     gain: Terms
     """A half of `jump`."""
 
-    flux: Terms
+    traced_gain: Terms
     """A half of `jump` at nu = w1 − w2."""
 
     loss: Terms
@@ -141,28 +145,34 @@ class KernelPlan:
 
     optimisations: Optimisations = Optimisations()
 
-    @property
-    def energy_flux(self) -> tuple[Terms, Terms]:
-        """A half of w2 left + w1 right, as the terms that w1 multiplies and the others.
-
-        By the trace identity it is −w1 flux + (w1 − w2)(flux − drift)/2. In this form no rounding
-        error of a Lamb shift reaches the diagonal, where it would drown a small rate.
-        """
-        others = [term * Term(constant=ONE / 2, outside=SPLITTING) for term in self.flux]
-        others += [term * Term(constant=-ONE / 2, outside=SPLITTING) for term in self.drift]
-        times_w1 = tuple(term * Term(constant=-ONE) for term in self.flux)
-        return times_w1, () if self.secular else combine(others)
+    def half_of(self, flow: Flow) -> tuple[Terms, Terms]:
+        """A half of a flow, as the terms that w1 multiplies and the others."""
+        splitting = 0 if self.secular else SPLITTING
+        times_w1, others = [], []
+        for weight, terms in ((flow.jump_weight, self.traced_gain), (flow.loss_weight, self.drift)):
+            linear = sympy.expand(weight.xreplace({w2: w1 - splitting}))
+            times_w1 += _times(linear.coeff(w1), terms)
+            others += _times(linear.coeff(w1, 0), terms)
+        return combine(times_w1), combine(others)
 
     def matrix_products(self) -> dict[str, int | None]:
         """The matrix products in each function of the kernel; None where it is left out."""
         share = self.optimisations.share
-        times_w1, others = self.energy_flux
         has_loss = not self.has_drift and factorises(self.loss)
-        return {
+        products = {
             "gain": sandwich_products(self.gain) if factorises(self.gain) else None,
             "drift": inner_products(self.drift, share=share) if self.has_drift else None,
             "loss": sandwich_products(self.loss) if has_loss else None,
-            "flux": inner_products(self.flux, share=share),
-            "energy_flux": inner_products(times_w1, share=False)
-            + inner_products(others, share=share),
         }
+        for name, flow in FLOWS.items():
+            times_w1, rest = self.half_of(flow)
+            products[name] = inner_products(times_w1, share=False) + inner_products(
+                rest, share=share
+            )
+        return products
+
+
+def _times(weight: Scalar, terms: Terms) -> list[Term]:
+    """The terms times a function of `SPLITTING`."""
+    number, outside = weight.as_coeff_Mul()
+    return [term * Term(constant=number, outside=outside) for term in terms]

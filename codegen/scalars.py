@@ -10,6 +10,7 @@ from sympy.functions.elementary.hyperbolic import HyperbolicFunction
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from ermea.symbolic import nu, rate, shift, w1, w2
+from ermea.symbolic.normal_form import ADJOINT
 
 Scalar = Any
 """A commutative sympy expression."""
@@ -27,7 +28,7 @@ BATH = (rate, shift)
 RESOLUTION = sympy.Symbol("resolution", positive=True)
 """How far the rounding of the energies may have moved a frequency."""
 
-_SWAP = {w1: w2, w2: w1, nu: -nu, MEAN1: MEAN2, MEAN2: MEAN1, SPLITTING: -SPLITTING}
+_SWAP = {**ADJOINT, MEAN1: MEAN2, MEAN2: MEAN1, SPLITTING: -SPLITTING}
 
 
 class Opaque(sympy.Function):  # type: ignore[misc]

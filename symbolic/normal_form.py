@@ -13,6 +13,14 @@ from ermea.symbolic.limits import restrict
 from ermea.symbolic.scalars import as_real, exact, is_finite, is_plain, substitute
 
 DIAGONAL = {nu: sympy.S.Zero, w2: w1}
+"""The frequencies of a rate between two populations."""
+
+TRACE = {nu: w1 - w2}
+"""The frequencies of the elements that add to the trace of dσ/dt."""
+
+ADJOINT = {w1: w2, w2: w1, nu: -nu}
+"""The frequencies of a term's Hermitian adjoint."""
+
 SECULAR = sympy.KroneckerDelta(w1, w2)
 _GAP = sympy.Dummy(real=True)
 _L_DAGGER = sympy.adjoint(L)

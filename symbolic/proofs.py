@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 from ermea.symbolic.conjugation import held_conjugate
 from ermea.symbolic.identities import Claim, prove_all
 from ermea.symbolic.language import BathFunction, nu, rate, shift, w1, w2
-from ermea.symbolic.normal_form import NormalForm
+from ermea.symbolic.normal_form import ADJOINT, TRACE, NormalForm
 from ermea.symbolic.scalars import differentiated, relabel, unused_symbol
 from ermea.symbolic.verdict import Verdict
 
@@ -23,12 +23,12 @@ class reverse_shift(BathFunction):
 
 def prove_trace(form: NormalForm) -> Verdict:
     reason = "jump + left + right is not 0 at nu = w1 - w2"
-    return Claim(*form, at={nu: w1 - w2}, reason=reason).prove()
+    return Claim(*form, at=TRACE, reason=reason).prove()
 
 
 def prove_hermiticity(form: NormalForm) -> Verdict:
     def adjoint(coefficient: Expr) -> Expr:
-        return held_conjugate(relabel(coefficient, {w1: w2, w2: w1, nu: -nu}))
+        return held_conjugate(relabel(coefficient, ADJOINT))
 
     jump, left, right = form
     return prove_all(

@@ -6,8 +6,22 @@ import sympy
 from sympy import Expr
 
 from ermea.symbolic.cases import SWITCHES
-from ermea.symbolic.language import rate
-from ermea.symbolic.normal_form import NormalForm
+from ermea.symbolic.language import rate, shift
+from ermea.symbolic.limits import restrict
+from ermea.symbolic.normal_form import DIAGONAL, NormalForm
+from ermea.symbolic.scalars import is_finite
+from ermea.symbolic.time_limit import SECONDS, within
+
+
+def has_shift_in_rates(form: NormalForm) -> bool:
+    """Whether the rate between two populations may depend on S. False only if that is ruled out."""
+    if not form.jump.has(shift):
+        return False
+    try:
+        diagonal = within(SECONDS, lambda: restrict(form.jump, DIAGONAL))
+    except TimeoutError:
+        return True
+    return not is_finite(diagonal) or bool(sympy.expand_mul(diagonal).has(shift))
 
 
 def has_shift_in_gain(form: NormalForm) -> bool:

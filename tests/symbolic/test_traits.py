@@ -1,12 +1,12 @@
 """What a solver is told about the kind of an equation."""
 
 import pytest
-from sympy import Eq, I, Max, Piecewise, cos, exp, log, sign, sinc, sqrt, tanh
+from sympy import Eq, I, Max, Piecewise, cos, exp, log, sign, sin, sinc, sqrt, tanh
 from variants import a, gap, r1, r2, tau
 
-from ermea.symbolic import Variant, nu, rate, shift, w1, w2
+from ermea.symbolic import Variant, cluster_mean, nu, rate, shift, w1, w2
 from ermea.symbolic.equations import crb, k1, k2
-from ermea.symbolic.traits import has_shift_in_gain
+from ermea.symbolic.traits import has_shift_in_gain, has_shift_in_rates
 
 s1, s2 = shift(w1), shift(w2)
 CURVATURE = s1 + s2 - 2 * shift((w1 + w2) / 2)
@@ -68,3 +68,26 @@ def test_the_gain_of_a_mixture():
 def test_a_secular_gain_feeds_no_coherences():
     assert has_shift_in_gain(with_jump(s1 * s2))
     assert not has_shift_in_gain(with_jump(s1 * s2).secular())
+
+
+@pytest.mark.parametrize(
+    ("jump", "expected"),
+    [
+        (r1 + r2, False),
+        (r1 + r2 + CURVATURE, False),
+        (shift(w1 - nu) - shift(w2 + nu), False),
+        (shift(cluster_mean(w1)) - shift(cluster_mean(w2)), False),
+        ((r1 + s1 - s2) * sin(tau * gap) / gap, False),
+        ((r1 + s1 - s2) * (1 - cos(gap)) / gap**2, False),
+        (s1 * s2, True),
+        (rate(w1 + s1), True),
+        (shift(0), True),
+        ((s1 - s2) / gap, True),
+        ((s1 - s2) / abs(gap), True),
+        ((s1 - s2) / (w1 * (w2 + 1) - w1**2 - w2), True),
+        (Piecewise((s1, Eq(w1, w2)), (0, True)), True),
+    ],
+    ids=str,
+)
+def test_whether_the_rate_between_populations_holds_the_shift(jump, expected):
+    assert has_shift_in_rates(with_jump(jump)) is expected
