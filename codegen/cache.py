@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import linecache
-import os
-import sys
-import uuid
+import logging
 from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
@@ -17,9 +15,14 @@ import sympy
 from ermea import symbolic
 from ermea.codegen.compiler import kernel_source
 from ermea.codegen.lowering import source_hash
+from ermea.storage import cache_folder, replacing
 from ermea.symbolic import Variant
 
+logger = logging.getLogger(__name__)
+
 _REMEMBERED = 256
+# The cache only saves time: a read-only folder, or a user without a home, is no reason to fail.
+_NO_CACHE = (OSError, RuntimeError)
 
 
 def compile_variant(variant: Variant) -> ModuleType:
@@ -45,36 +48,32 @@ def load_source(text: str) -> ModuleType:
     return module
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """A reader sees the old file or the new one, whatever else writes at the same time."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        temporary.write_bytes(content)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 @lru_cache(maxsize=_REMEMBERED)
 def _source(variant: Variant) -> str:
     key = _digest(f"{source_hash(variant)} {_generator_version()}".encode())
-    # The cache only saves time: a folder that is missing or read-only is no reason to fail.
-    with suppress(OSError, RuntimeError):
-        checksum, _, content = (_folder() / key).read_bytes().partition(b"\n")
+    with suppress(*_NO_CACHE):
+        entry = _entry(key)
+        checksum, _, content = entry.read_bytes().partition(b"\n")
         if checksum == _checksum(key, content):
+            logger.info("cache hit %r: %s", variant.name, entry)
             return content.decode()
     text = kernel_source(variant)
-    with suppress(OSError, RuntimeError):
-        _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_atomically(_folder() / key, _checksum(key, text.encode()) + b"\n" + text.encode())
+    try:
+        _store(key, text.encode())
+    except _NO_CACHE as error:
+        logger.info("cache skipped %r: %s", variant.name, error)
     return text
 
 
-def _folder() -> Path:
-    if chosen := os.environ.get("ERMEA_CACHE_DIR"):
-        return Path(chosen).expanduser() / "kernels"
-    usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / usual) / "ermea" / "kernels"
+def _store(key: str, content: bytes) -> None:
+    entry = _entry(key)
+    entry.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with replacing(entry) as file:
+        file.write(_checksum(key, content) + b"\n" + content)
+
+
+def _entry(key: str) -> Path:
+    return cache_folder() / "kernels" / key
 
 
 @cache

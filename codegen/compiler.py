@@ -1,13 +1,15 @@
 """The stages from a variant to the text of its module.
 
-prove       Variant     ->  nothing, or an error    ermea.symbolic
 lower       Variant     ->  KernelPlan              lowering.py
+prove       Variant     ->  nothing, or an error    ermea.symbolic
 optimise    KernelPlan  ->  KernelPlan              optimisation.py, factorise.py
 emit        KernelPlan  ->  KernelCode              emission.py
 render      KernelCode  ->  text                    rendering.py, templates/
 """
 
 from __future__ import annotations
+
+import logging
 
 from ermea.codegen.emission import emit
 from ermea.codegen.lowering import lower
@@ -16,18 +18,30 @@ from ermea.codegen.plan import KernelPlan, Optimisations
 from ermea.codegen.rendering import render_kernel
 from ermea.symbolic import Variant
 
+logger = logging.getLogger(__name__)
+
 _ALL = Optimisations()
 
 
 def plan_kernel(variant: Variant, optimisations: Optimisations = _ALL) -> KernelPlan:
+    """The stages up to the optimised plan."""
     plan = lower(variant)  # first, so that an unsupported expression is named as such
+    logger.info("lower %r: secular=%s, has_drift=%s", plan.name, plan.secular, plan.has_drift)
     _require_proofs(variant)
-    return optimise(plan, optimisations)
+    logger.info("prove %r: trace and hermiticity are preserved", plan.name)
+    plan = optimise(plan, optimisations)
+    logger.info("optimise %r: matrix products %s", plan.name, plan.matrix_products())
+    return plan
 
 
 def kernel_source(variant: Variant, optimisations: Optimisations = _ALL) -> str:
+    """All the stages, without the cache."""
     plan = plan_kernel(variant, optimisations)
-    return render_kernel(plan, emit(plan))
+    code = emit(plan)
+    logger.info("emit %r: %d functions", plan.name, len(code.functions) + len(code.helpers))
+    text = render_kernel(plan, code)
+    logger.info("render %r: %d lines", plan.name, text.count("\n"))
+    return text
 
 
 def _require_proofs(variant: Variant) -> None:

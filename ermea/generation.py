@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 
 from ermea import generated
-from ermea.codegen.cache import write_atomically
 from ermea.codegen.compiler import kernel_source
 from ermea.codegen.layout import identifier, literal
 from ermea.codegen.models import LeadPlan, ModelPlan, model_source
@@ -27,6 +26,7 @@ from ermea.model import Lead, Model
 from ermea.readers import densities
 from ermea.runtime.bands import Chain, Flat, Tabulated
 from ermea.runtime.system import Label
+from ermea.storage import replacing
 from ermea.symbolic import Variant
 from ermea.symbolic.equations import BUILT_IN
 
@@ -207,5 +207,6 @@ def _write(texts: Mapping[Path, str], folder: Path) -> None:
     outdated = _outdated(texts)
     for path, text in texts.items():
         if path in outdated:
-            write_atomically(path, text.encode())
+            with replacing(path) as file:
+                file.write(text.encode())
         print(f"wrote {path}" if path in outdated else f"{path} is up to date")
