@@ -12,12 +12,10 @@ from pathlib import Path
 import numpy as np
 import xarray
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from ermea import plots
+from ermea import NarrowWindowWarning, plots, sweep
 from ermea.generated import benzene, crb, davies, perlind
-from ermea.runtime.errors import NarrowWindowWarning
-from ermea.runtime.system import Array
-from ermea.sweeps.sweep import sweep
 
 BIAS = np.linspace(0, 5, 101)
 _WINDOW = 0.1
@@ -25,25 +23,25 @@ _JOBS = 2
 _COLUMNS = ("current", "current_amperes", "coherence", "dimension", "error")
 
 
-def demo(directory: Path, bias: Array = BIAS) -> None:
+def demo(directory: Path, bias: NDArray[np.floating] = BIAS) -> None:
     """Compute the three curves, and write them as a table and a picture."""
     directory.mkdir(parents=True, exist_ok=True)
     print(f"Benzene in meta position: {bias.size} points from {bias[0]:g} to {bias[-1]:g} V")
     curves, seconds, jobs = {}, 0.0, min(_JOBS, os.cpu_count() or 1)
-    for equation in (davies, crb, perlind):
+    for name, equation in {"davies": davies, "crb": crb, "perlind": perlind}.items():
         start = time.perf_counter()
         with warnings.catch_warnings():
             # That a secular equation drops coherences which matter is what the picture shows.
-            if equation.KERNEL.secular:
+            if equation is davies:
                 warnings.simplefilter("ignore", NarrowWindowWarning)
             curve = sweep(
                 benzene.MODEL, equation, {"V": bias}, window=_WINDOW, energy_unit="eV", jobs=jobs
             )
         elapsed = time.perf_counter() - start
         seconds += elapsed
-        curves[equation.KERNEL.name] = curve = curve.sel(lead="R")
+        curves[name] = curve = curve.sel(lead="R")
         print(
-            f"{equation.KERNEL.name:8} {elapsed:5.1f} s, up to {curve['dimension'].max():,.0f} "
+            f"{name:8} {elapsed:5.1f} s, up to {curve['dimension'].max():,.0f} "
             f"unknowns, estimated relative error up to {curve['error'].max():.0e}",
             flush=True,
         )
@@ -53,7 +51,9 @@ def demo(directory: Path, bias: Array = BIAS) -> None:
     print(f"Computed in {seconds:.1f} s. Wrote {table} and {picture}")
 
 
-def _write_table(curves: Mapping[str, xarray.Dataset], bias: Array, path: Path) -> None:
+def _write_table(
+    curves: Mapping[str, xarray.Dataset], bias: NDArray[np.floating], path: Path
+) -> None:
     columns = {"V": bias} | {
         f"{quantity}_{name}": curve[quantity].values
         for quantity in _COLUMNS

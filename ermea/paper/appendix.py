@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 import sympy
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
+from numpy.typing import ArrayLike, NDArray
 
+from ermea import SteadyState, landauer, solve
 from ermea.examples import spinless_benzene, three_sites
 from ermea.paper.superoperator import whole_superoperator
-from ermea.paper.tools import BIAS_LABEL, COUPLING_LABEL, THRESHOLD_LABEL, distance, panels
-from ermea.runtime.landauer import landauer
-from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Array
-from ermea.solving import solve
+from ermea.paper.tools import BIAS_LABEL, COUPLING_LABEL, THRESHOLD_LABEL, distance, panel, panels
+from ermea.symbolic.equations import crb
 
 WINDOW = 0.2
 _COUPLING = sympy.Symbol("coupling", real=True)
@@ -29,14 +28,14 @@ def _grid() -> list[dict[str, float]]:
     return [{"coupling": coupling, "V": bias} for coupling, bias in product(_COUPLINGS, _BIASES)]
 
 
-def _draw_map(ax: Any, values: Any, title: str, *, logarithmic: bool = True) -> None:
+def _draw_map(ax: Axes, values: ArrayLike, title: str, *, logarithmic: bool = True) -> None:
     table = np.abs(np.reshape(values, (len(_COUPLINGS), len(_BIASES))))
     norm = LogNorm(max(table.min(), 1e-10 * table.max()), table.max()) if logarithmic else None
     ax.figure.colorbar(ax.pcolormesh(_BIASES, _COUPLINGS, table, norm=norm), ax=ax)
     ax.set(xlabel=BIAS_LABEL, ylabel=COUPLING_LABEL, yscale="log", title=title)
 
 
-def _kept_elements(state: SteadyState) -> Array:
+def _kept_elements(state: SteadyState) -> NDArray[np.bool_]:
     """Which elements of the whole σ a state keeps."""
     levels = state.levels
     place = np.flatnonzero(levels.cost < state.threshold)
@@ -46,9 +45,13 @@ def _kept_elements(state: SteadyState) -> Array:
 
 
 def three_reductions() -> Figure:
-    figure, ax = panels()
-    steps: list[dict[str, Any]] = [{}, {"window": 1.0}, {"window": 1.0, "threshold": 1.1}]
-    states = [solve(three_sites(), "crb", {"V": 2.0}, **options) for options in steps]
+    figure, ax = panel()
+    model, params = three_sites(), {"V": 2.0}
+    states = [
+        solve(model, "crb", params),
+        solve(model, "crb", params, window=1.0),
+        solve(model, "crb", params, window=1.0, threshold=1.1),
+    ]
     ax.imshow(sum(map(_kept_elements, states)), cmap=ListedColormap(["white", *_REDUCTION_COLORS]))
     names = ("by sector", "window 1 eV", "threshold 1.1 eV")
     handles = [
@@ -81,7 +84,7 @@ def exact_comparison() -> Figure:
 
 
 def partial_secular_three_sites() -> Figure:
-    figure, ax = panels()
+    figure, ax = panel()
     model = three_sites(coupling=_COUPLING)
     errors = [
         distance(solve(model, "crb", p), solve(model, "crb", p, window=WINDOW)) for p in _grid()
@@ -98,7 +101,7 @@ def reordered_superoperator() -> Figure:
         solve(model, "crb", params, threshold=np.inf, window=WINDOW),
         solve(model, "crb", params, delta=1e-10, window=WINDOW),
     ]
-    matrix, cost = np.abs(whole_superoperator(states[0])), states[0].levels.cost
+    matrix, cost = np.abs(whole_superoperator(model, crb, params)), states[0].levels.cost
     elements = np.arange(len(matrix))
     ranks = [elements, elements, np.add.outer(cost, cost).ravel()]
     names = ("sectors", f"window {WINDOW} eV", "threshold")

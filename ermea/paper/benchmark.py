@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from xarray import Dataset
 
-from ermea import plots
+from ermea import plots, solve, sweep
 from ermea.generated.benzene import MODEL
-from ermea.paper.tools import BIAS_LABEL, THRESHOLD_LABEL, distance, panels
-from ermea.runtime.state import States, SteadyState
-from ermea.solving import solve
-from ermea.sweeps.sweep import sweep
+from ermea.paper.tools import BIAS_LABEL, THRESHOLD_LABEL, distance, panel, panels
 
 WINDOW = 0.1
 DELTAS = {1e-6: "-", 1e-12: "--"}
 BIASES = np.linspace(0, 5, 51)
 _STUDIED_BIAS = 3.6
-
-
-def _solve(bias: float = _STUDIED_BIAS, **options: Any) -> SteadyState:
-    return solve(MODEL, "crb", {"V": bias}, window=WINDOW, **options)
+_solve = partial(solve, MODEL, "crb", params={"V": _STUDIED_BIAS}, window=WINDOW)
 
 
 def spectrum() -> Figure:
-    figure, ax = panels()
+    figure, ax = panel()
     state = _solve(delta=1e-6)
     plots.spectrum(state, span=12.0, ax=ax)
     figure.suptitle("Benzene: the lowest level with seven electrons is a quasi-degenerate pair")
@@ -36,7 +32,7 @@ def spectrum() -> Figure:
 
 
 def convergence_with_threshold() -> Figure:
-    figure, ((leak, size), (numbers, partial)) = panels(2, 2)
+    figure, ((leak, size), (numbers, traces)) = panels(2, 2)
     converged = _solve(rtol=1e-10)
     thresholds = np.arange(-111.0, -94.9, 0.5)
     states = [_solve(threshold=threshold) for threshold in thresholds]
@@ -52,12 +48,10 @@ def convergence_with_threshold() -> Figure:
     for threshold, marker in zip((-109, -106, -103, -101), "soD+", strict=True):
         quality, below = _solve(threshold=threshold).quality, np.arange(-112, threshold + 0.1, 0.5)
         values = [quality.partial_trace_number(subthreshold) for subthreshold in below]
-        partial.semilogy(
-            below, values, marker=marker, ms=4, label=rf"$\mathcal{{E}}$ = {threshold}"
-        )
+        traces.semilogy(below, values, marker=marker, ms=4, label=rf"$\mathcal{{E}}$ = {threshold}")
     for ax in (leak, size, numbers):
         ax.set_xlabel(THRESHOLD_LABEL)
-    partial.set(xlabel="subthreshold $E$ (eV)", ylabel=r"$\tilde\nu_t$", ylim=(1e-40, 1e-3))
+    traces.set(xlabel="subthreshold $E$ (eV)", ylabel=r"$\tilde\nu_t$", ylim=(1e-40, 1e-3))
     for ax in figure.axes:
         ax.legend()
     figure.suptitle(f"Benzene at {_STUDIED_BIAS} V, crb")
@@ -65,7 +59,7 @@ def convergence_with_threshold() -> Figure:
 
 
 def generator_eigenvalues() -> Figure:
-    figure, ax = panels()
+    figure, ax = panel()
     values = _solve(delta=1e-12).generator.eigenvalues()
     ax.plot(values.real[1:], values.imag[1:], ".", ms=2)
     ax.plot(values.real[0], values.imag[0], "o", color="red", label="steady state")
@@ -80,25 +74,27 @@ class _Scan(NamedTuple):
 
     values: dict[float, list[dict[str, float]]]
     distances: list[float]
-    states: list[States]
+    energies: list[NDArray[np.float64]]
+    populations: list[NDArray[np.float64]]
 
 
 @cache
 def _scan() -> _Scan:
-    scan = _Scan({delta: [] for delta in DELTAS}, [], [])
+    scan = _Scan({delta: [] for delta in DELTAS}, [], [], [])
     for bias in BIASES:
-        states = [_solve(bias, delta=delta) for delta in DELTAS]
+        states = [_solve(params={"V": bias}, delta=delta) for delta in DELTAS]
         for rows, state in zip(scan.values.values(), states, strict=True):
             rows.append(
                 {name: getattr(state, name) for name in ("threshold", "dimension", "purity")}
                 | {name: getattr(state.quality, name) for name in ("nu_c", "nu_m")}
             )
         scan.distances.append(distance(*states))
-        scan.states.append(states[-1].states)
+        scan.energies.append(states[-1].states.energy)
+        scan.populations.append(states[-1].states.population)
     return scan
 
 
-def _draw_scan(ax: Any, name: str, label: str, color: str) -> None:
+def _draw_scan(ax: Axes, name: str, label: str, color: str) -> None:
     for delta, style in DELTAS.items():
         values = [row[name] for row in _scan().values[delta]]
         ax.plot(BIASES, values, style, color=color, label=f"δ = {delta:g}")
@@ -122,16 +118,17 @@ def convergence_with_bias() -> Figure:
 
 
 def weights() -> Figure:
-    figure, ax = panels()
-    states = _scan().states
-    bias = np.repeat(BIASES, [len(s.energy) for s in states])
-    energy = np.concatenate([s.energy for s in states])
-    weight = np.concatenate([np.abs(s.population) for s in states]).clip(1e-14)
+    figure, ax = panel()
+    scan = _scan()
+    bias = np.repeat(BIASES, list(map(len, scan.energies)))
+    energy = np.concatenate(scan.energies)
+    weight = np.abs(np.concatenate(scan.populations)).clip(1e-14)
     order = np.argsort(weight)
-    style = {"s": 14, "marker": "_", "cmap": "YlGn", "norm": LogNorm(1e-14, 1)}
-    figure.colorbar(
-        ax.scatter(bias[order], energy[order], c=weight[order], **style), label="weight"
+    bias, energy, weight = bias[order], energy[order], weight[order]
+    dashes = ax.scatter(
+        bias, energy, s=14, c=weight, marker="_", cmap="YlGn", norm=LogNorm(1e-14, 1)
     )
+    figure.colorbar(dashes, label="weight")
     _draw_scan(ax, "threshold", "energy (eV)", "black")
     ax.axvline(_STUDIED_BIAS, color="black", linestyle=":")
     ax.set(xlabel=BIAS_LABEL, title="Populations of benzene's eigenstates, and the thresholds")
@@ -140,8 +137,8 @@ def weights() -> Figure:
 
 
 def curves() -> dict[str, Dataset]:
-    options: dict[str, Any] = {"window": WINDOW, "delta": 1e-12, "energy_unit": "eV"}
+    curve = partial(sweep, window=WINDOW, delta=1e-12, energy_unit="eV", progress=False)
     return {
-        name: sweep(MODEL, name, {"V": BIASES}, progress=False, **options).sel(lead="R")
+        name: curve(MODEL, name, {"V": BIASES}).sel(lead="R")
         for name in ("davies", "crb", "perlind")
     }

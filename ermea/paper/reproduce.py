@@ -8,13 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ermea import ErmeaWarning, solve
 from ermea.demo import draw_curves
 from ermea.examples import benzene
 from ermea.paper import appendix, benchmark
-from ermea.runtime.assembly.problem import Problem
-from ermea.runtime.errors import ErmeaWarning
-from ermea.runtime.options import Options
-from ermea.solving import kernel_of, solve
 
 FIGURES = {
     "spectrum": benchmark.spectrum,
@@ -34,15 +31,17 @@ FIGURES = {
 
 def table() -> list[tuple[str, int, int]]:
     """Benzene's number of unknowns after each reduction: the paper's, and ours."""
-    model, params = benzene(), {"V": 5.0}
+    truncated = solve(benzene(), "crb", {"V": 5.0}, window=0.1, delta=1e-6)
+    levels = truncated.levels
+    new_sector = np.diff(levels.sector, axis=0).any(axis=1)
 
     def unknowns(window: float) -> int:
-        problem = Problem(kernel_of("crb"), model.compiled, params, Options(window=window))
-        return problem.unknowns(problem.landscape.all_states)
+        """A cluster of n levels has n² of them. Each sector's levels ascend in energy."""
+        starts = 1 + np.flatnonzero(new_sector | (np.diff(levels.energy) > window))
+        return sum(len(cluster) ** 2 for cluster in np.split(levels.energy, starts))
 
-    truncated = solve(model, "crb", params, window=0.1, delta=1e-6)
     return [
-        ("no reduction", 16_777_216, 4 ** len(model.bind(params).labels)),
+        ("no reduction", 16_777_216, len(levels.energy) ** 2),
         ("conserved particle number and spin", 853_776, unknowns(np.inf)),
         ("partial secular, window 0.2 eV", 43_572, unknowns(0.2)),
         ("partial secular, window 0.1 eV", 17_050, unknowns(0.1)),
