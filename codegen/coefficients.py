@@ -11,7 +11,7 @@ from ermea.codegen.formulas import Formulas
 from ermea.codegen.functions import prepare
 from ermea.codegen.layout import INDENT, Namespace
 from ermea.codegen.scalars import Scalar
-from ermea.codegen.scope import Function, Scope, names_used
+from ermea.codegen.scope import Body, Scope, names_used
 
 _IMPORTS = {
     "np": "import numpy as np",
@@ -65,7 +65,7 @@ def coefficients_source(expressions: Sequence[Scalar], parameters: Iterable[str]
     coefficients = Coefficients(parameters, lay_out=False)
     scope = coefficients.scope()
     listed = scope.returning(f"[{', '.join(coefficients.text(scope, x) for x in expressions)}]")
-    functions: dict[str, Function] = {x.signature: x.body for x in coefficients.formulas.helpers}
+    functions: dict[str, Body] = {x.signature: x.body for x in coefficients.formulas.helpers}
     functions["@np.errstate(all='ignore')\n" * listed.silenced + "def values(params):"] = listed
     uses = names_used(functions.values())
     lines = ["from __future__ import annotations", *(_IMPORTS[x] for x in _IMPORTS if x in uses)]

@@ -11,7 +11,7 @@ from ermea.codegen.accuracy import is_tame
 from ermea.codegen.factorise import needs_limit
 from ermea.codegen.formulas import Formulas, Helper, of_rates
 from ermea.codegen.layout import INDENT, Namespace, bracketed
-from ermea.codegen.plan import FLOWS, KernelPlan, Term, Terms, factorises
+from ermea.codegen.plan import FLOWS, FilterSum, FilterTerm, KernelPlan, factorises
 from ermea.codegen.scalars import (
     BATH,
     MEAN,
@@ -24,10 +24,10 @@ from ermea.codegen.scalars import (
     W,
     frequencies,
 )
-from ermea.codegen.scope import Function, Scope, describe
+from ermea.codegen.scope import Body, Scope, describe
 from ermea.symbolic import nu, w1, w2
 
-_NOTHING = (Term(constant=sympy.S.Zero),)
+_NOTHING = (FilterTerm(constant=sympy.S.Zero),)
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class KernelCode:
     """The kernel's functions by their names in the contract; those that it lacks are absent."""
 
     fields: tuple[str, ...]
-    functions: Mapping[str, Function]
+    functions: Mapping[str, Body]
     helpers: tuple[Helper, ...]
 
 
@@ -64,9 +64,9 @@ class _Emitter:
         """The names of the filters, by their function of `W` and whether they multiply L."""
         self.formulas = Formulas(plan.parameters)
         self._field_names = Namespace(["L"])
-        self._summands: dict[tuple[Terms, bool], str] = {}
+        self._summands: dict[tuple[FilterSum, bool], str] = {}
 
-    def filters(self) -> Function:
+    def filters(self) -> Body:
         scope = self.formulas.scope(
             "jump", {W: "jump.w", MEAN: "jump.w_mean", RESOLUTION: "jump.resolution"}
         )
@@ -79,7 +79,7 @@ class _Emitter:
         call = bracketed("return Filters(", arguments, ")", indent=INDENT)
         return scope.ending(call)
 
-    def sandwich(self, terms: Terms, product: str) -> Function:
+    def sandwich(self, terms: FilterSum, product: str) -> Body:
         """Terms with σ, by matrix products."""
         scope = self.formulas.scope("products", {})
         on_sigma: dict[Scalar, str] = {}
@@ -100,8 +100,8 @@ class _Emitter:
         return scope.finish(_weighted_sum(scope, summands))
 
     def source_matrix(
-        self, name: str, terms: Terms, *, half: bool, times_w1: Terms = ()
-    ) -> Function:
+        self, name: str, terms: FilterSum, *, half: bool, times_w1: FilterSum = ()
+    ) -> Body:
         """Terms without σ, summed over the target states."""
         scope = self.formulas.scope(
             "products", {SPLITTING: "products.splitting", RESOLUTION: "products.resolution"}
@@ -130,11 +130,11 @@ class _Emitter:
         return scope.finish(total)
 
     def _inner(
-        self, scope: Scope, name: str, terms: Terms, times_w1: bool
-    ) -> Iterator[tuple[Term, str]]:
+        self, scope: Scope, name: str, terms: FilterSum, times_w1: bool
+    ) -> Iterator[tuple[FilterTerm, str]]:
         """Each sum over the target states, with the term that holds its outer factors."""
         done: dict[tuple[Scalar, Scalar], str] = {}
-        coupled: dict[Scalar, list[Term]] = {}
+        coupled: dict[Scalar, list[FilterTerm]] = {}
         share = self.plan.optimisations.share and not times_w1
         for term in sorted(terms, key=lambda term: term.second != 1):
             pair = (term.first, term.second)
@@ -153,14 +153,14 @@ class _Emitter:
             yield term, done[pair]
         for outside, group in coupled.items():
             summand = self._summand(name, tuple(group), times_w1)
-            yield Term(outside=outside), f"products.contract({summand}, f)"
+            yield FilterTerm(outside=outside), f"products.contract({summand}, f)"
 
-    def elements(self, terms: Terms, *, per_channel: bool, times_w1: bool = False) -> Function:
+    def elements(self, terms: FilterSum, *, per_channel: bool, times_w1: bool = False) -> Body:
         """Terms for a batch of indices."""
         scope = self.formulas.scope(
             "at", {x: f"at.{x}" for x in (w1, w2, nu, MEAN1, MEAN2, RESOLUTION)}
         )
-        groups: dict[Scalar, list[Term]] = {}
+        groups: dict[Scalar, list[FilterTerm]] = {}
         for term in terms or _NOTHING:
             groups.setdefault(term.coupled, []).append(term)
         self._share(scope, groups)
@@ -183,7 +183,7 @@ class _Emitter:
         total = " + ".join(parts)
         return scope.finish(f"at.w1 * ({total})" if times_w1 else total)
 
-    def _factors(self, term: Term) -> list[str]:
+    def _factors(self, term: FilterTerm) -> list[str]:
         factors = [f"at.first(f.{self._field(term.first)})"]
         if term.middle != 1:
             factors.append(f"at.middle(f.{self._field(term.middle, on_operator=False)})")
@@ -204,7 +204,7 @@ class _Emitter:
                     scope.alias(call, f"at.{place}(f.{self._field(value, on_operator=False)})")
                     break
 
-    def _summand(self, name: str, terms: Terms, times_w1: bool) -> str:
+    def _summand(self, name: str, terms: FilterSum, times_w1: bool) -> str:
         key = (terms, times_w1)
         if key not in self._summands:
             self._summands[key] = "_" + self.formulas.names.add(f"{name}_summand")

@@ -8,7 +8,7 @@ from itertools import product
 import sympy
 
 from ermea.codegen.accuracy import is_steep, is_tame
-from ermea.codegen.plan import Term, Terms, combine
+from ermea.codegen.plan import FilterSum, FilterTerm, combine
 from ermea.codegen.scalars import (
     BATH,
     MEAN,
@@ -31,7 +31,7 @@ from ermea.symbolic.normal_form import DIAGONAL
 _HIGHEST_EXPANDED_POWER = 3
 
 
-def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> Terms:
+def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> FilterSum:
     """Terms that add up to the coefficient.
 
     Filters on Lσ exist only `with_sigma`, and `splitting` admits a factor outside the sum.
@@ -59,16 +59,16 @@ def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> Term
         return terms
     whole = coefficient if len(together) == len(terms) else _total(together)
     number, whole = whole.as_coeff_Mul()
-    return (*(x for x in terms if x not in together), Term(constant=number, coupled=whole))
+    return (*(x for x in terms if x not in together), FilterTerm(constant=number, coupled=whole))
 
 
-def _with_steep_factors_joined(term: Term) -> Term:
+def _with_steep_factors_joined(term: FilterTerm) -> FilterTerm:
     """One factor may underflow where another is huge, as in exp(w1) / (exp(w1) + exp(w2))."""
     steep = [slot for slot, value in vars(term).items() if is_steep(value)]
     if len(steep) < 2 or is_tame(term.expression()):
         return term
     if "coupled" in steep:
-        joined = Term(**{slot: getattr(term, slot) for slot in steep}).expression()
+        joined = FilterTerm(**{slot: getattr(term, slot) for slot in steep}).expression()
         return replace(term, **dict.fromkeys(steep, ONE) | {"coupled": joined})
     if "constant" not in steep:
         return term
@@ -77,7 +77,7 @@ def _with_steep_factors_joined(term: Term) -> Term:
     return replace(term, constant=ONE, **{slot: weight * getattr(term, slot)})
 
 
-def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> Terms | None:
+def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> FilterSum | None:
     """The terms of A + B K(w1 − w2), if only K is singular, and its limits exist without B."""
     singular = [x for x in sympy.Add.make_args(coefficient) if is_singular(x)]
     if len(singular) != 1:
@@ -92,7 +92,7 @@ def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> Terms 
         return None
     if sympy.expand(rest.xreplace({**DIAGONAL, MEAN2: MEAN1})) == 0:
         return None
-    factor = Term(
+    factor = FilterTerm(
         constant=number, **{"outside" if expansion.splitting else "coupled": tidy(kernel)}
     )
     others = expansion.of(coefficient - singular[0])
@@ -108,7 +108,7 @@ def _of_splitting(value: Scalar) -> Scalar | None:
     return function_of(value, w1, SPLITTING + w2, w2)
 
 
-def is_singular_term(term: Term) -> bool:
+def is_singular_term(term: FilterTerm) -> bool:
     return any(map(is_singular, vars(term).values()))
 
 
@@ -123,17 +123,17 @@ def needs_limit(value: Scalar) -> bool:
     return divides and bool(_cancelling_parameters(_Expansion(False, False).of(value)))
 
 
-def _total(terms: list[Term]) -> Scalar:
+def _total(terms: list[FilterTerm]) -> Scalar:
     return sympy.factor_terms(sympy.Add(*(term.expression() for term in terms)))
 
 
-def _pole_order(term: Term, parameter: Scalar) -> int:
+def _pole_order(term: FilterTerm, parameter: Scalar) -> int:
     powers = sympy.together(term.constant).as_powers_dict()
     exponent = powers.get(parameter, sympy.S.Zero)
     return max(0, -int(exponent)) if sympy.sympify(exponent).is_Integer else 0
 
 
-def _cancelling_parameters(terms: Terms) -> list[Scalar]:
+def _cancelling_parameters(terms: FilterSum) -> list[Scalar]:
     """The parameters p whose poles cancel between terms, as in (1 − exp(−p w1))/p."""
     found = []
     for parameter in {p for term in terms for p in term.constant.free_symbols}:
@@ -150,13 +150,13 @@ class _Expansion:
     def __init__(self, with_sigma: bool, splitting: bool) -> None:
         self.with_sigma, self.splitting = with_sigma, splitting
 
-    def of(self, value: Scalar) -> Terms:
+    def of(self, value: Scalar) -> FilterSum:
         if is_constant(value):
-            return combine([Term(constant=value)])
+            return combine([FilterTerm(constant=value)])
         if value.is_Mul:
             return self._product(value.args)
         if self.splitting and (outside := _of_splitting(value)) is not None:
-            return (Term(outside=tidy(outside)),)
+            return (FilterTerm(outside=tidy(outside)),)
         if value.is_Add:
             return combine(term for summand in value.args for term in self.of(summand))
         if (filtered := self._filter(value)) is not None:
@@ -165,27 +165,27 @@ class _Expansion:
         if len(factors) > 1:
             return self._product(factors)
         outside = _of_splitting(value)
-        return (Term(coupled=tidy(value if outside is None else outside)),)
+        return (FilterTerm(coupled=tidy(value if outside is None else outside)),)
 
-    def _product(self, factors: tuple[Scalar, ...]) -> Terms:
-        terms: Terms = (Term(),)
+    def _product(self, factors: tuple[Scalar, ...]) -> FilterSum:
+        terms: FilterSum = (FilterTerm(),)
         for factor in factors:
             terms = combine(a * b for a, b in product(terms, self.of(factor)))
         return terms
 
-    def _filter(self, value: Scalar) -> Term | None:
+    def _filter(self, value: Scalar) -> FilterTerm | None:
         """The value as a filter, if it depends on one transition."""
         used = frequencies(value)
         if used <= {w1, MEAN1}:
-            return Term(first=value.xreplace({w1: W, MEAN1: MEAN}))
+            return FilterTerm(first=value.xreplace({w1: W, MEAN1: MEAN}))
         if used <= {w2, MEAN2}:
-            return Term(second=conjugate(value.xreplace({w2: W, MEAN2: MEAN})))
+            return FilterTerm(second=conjugate(value.xreplace({w2: W, MEAN2: MEAN})))
         if self.with_sigma and used == {w1, nu}:
             middle = function_of(value, w1, W + nu, nu)
-            return None if middle is None else Term(middle=middle)
+            return None if middle is None else FilterTerm(middle=middle)
         if self.with_sigma and used == {w2, nu}:
             mirror = function_of(value, w2, W - nu, nu)
-            return None if mirror is None else Term(mirror=conjugate(mirror))
+            return None if mirror is None else FilterTerm(mirror=conjugate(mirror))
         return None
 
     def _split(self, value: Scalar) -> tuple[Scalar, ...]:

@@ -22,7 +22,7 @@ from ermea.codegen.scalars import (
     is_singular,
     may_cancel,
 )
-from ermea.codegen.scope import Function, Scope, describe, formula
+from ermea.codegen.scope import Body, Scope, describe, formula
 from ermea.symbolic import rate, w1, w2
 
 
@@ -32,7 +32,7 @@ class Helper:
 
     signature: str
     docstring: str
-    body: Function
+    body: Body
 
 
 class Formulas:
@@ -155,7 +155,7 @@ class Formulas:
         return f"special.integral({', '.join(arguments)})"
 
     def _add(
-        self, name: str, arguments: list[str], docstring: str, body: Function, result: str = "Array"
+        self, name: str, arguments: list[str], docstring: str, body: Body, result: str = "Array"
     ) -> None:
         signature = bracketed(f"def {name}(", arguments, f") -> {result}:")
         self.helpers.append(Helper(signature, docstring, body))

@@ -92,7 +92,7 @@ def bracketed(opening: str, items: Sequence[str], closing: str, *, indent: str =
     return "\n".join([opening, *rows, indent + closing])
 
 
-class Block:
+class Statements:
     """The statements of one function. Parts of a line that is too long get lines of their own."""
 
     def __init__(self, taken: Iterable[str] = (), *, lay_out: bool = True) -> None:

@@ -9,7 +9,7 @@ import sympy
 
 from ermea.codegen.functions import prepare, without_saturation
 from ermea.codegen.layout import Namespace
-from ermea.codegen.plan import KernelPlan, Term, Terms
+from ermea.codegen.plan import FilterSum, FilterTerm, KernelPlan
 from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies, is_singular
 from ermea.symbolic import Variant, cluster_mean, nu, w1, w2
 from ermea.symbolic.normal_form import DIAGONAL, TRACE
@@ -59,8 +59,8 @@ def lower(variant: Variant) -> KernelPlan:
     )
 
 
-def _whole(coefficient: Scalar) -> Terms:
-    return (Term(coupled=coefficient),)
+def _whole(coefficient: Scalar) -> FilterSum:
+    return (FilterTerm(coupled=coefficient),)
 
 
 def _real_symbol(name: str, parameter: Scalar) -> Scalar:

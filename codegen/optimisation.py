@@ -12,10 +12,10 @@ import sympy
 
 from ermea.codegen.factorise import factorise, is_singular_term
 from ermea.codegen.plan import (
+    FilterSum,
+    FilterTerm,
     KernelPlan,
     Optimisations,
-    Term,
-    Terms,
     combine,
     inner_products,
     sandwich_products,
@@ -51,7 +51,7 @@ def _fold_constant(plan: KernelPlan) -> KernelPlan:
         return plan
     scale = lead.constant ** sympy.Rational(1, uses)
 
-    def rescaled(term: Term) -> Term:
+    def rescaled(term: FilterTerm) -> FilterTerm:
         slots = {slot: scale * old for slot in _FILTERS if getattr(term, slot) == old}
         return replace(term, constant=term.constant / scale ** len(slots), **slots)
 
@@ -64,7 +64,9 @@ def _fold_constant(plan: KernelPlan) -> KernelPlan:
     )
 
 
-def _cheapest(terms: Terms, switches: Optimisations, *, half: bool, with_sigma: bool) -> Terms:
+def _cheapest(
+    terms: FilterSum, switches: Optimisations, *, half: bool, with_sigma: bool
+) -> FilterSum:
     """Try the ways of halving and collecting a sum, and keep the first of the cheapest."""
     coefficient = sympy.Add(*(term.expression() for term in terms))
     terms = factorise(coefficient, with_sigma=with_sigma, splitting=switches.splitting)
@@ -81,7 +83,7 @@ def _cheapest(terms: Terms, switches: Optimisations, *, half: bool, with_sigma: 
             x for terms in candidates for real in modes for x in _collections(terms, real)
         ]
 
-    def cost(terms: Terms) -> tuple[int, ...]:
+    def cost(terms: FilterSum) -> tuple[int, ...]:
         coupled = [term.coupled for term in terms if term.coupled != 1]
         products = sandwich_products(terms) if with_sigma else inner_products(terms)
         filters = {getattr(term, slot) for term in terms for slot in _FILTERS}
@@ -93,11 +95,11 @@ def _cheapest(terms: Terms, switches: Optimisations, *, half: bool, with_sigma: 
     return min(candidates, key=cost)
 
 
-def _one_of_each_pair(terms: Terms) -> Terms:
+def _one_of_each_pair(terms: FilterSum) -> FilterSum:
     """In a half, a term may stand in for its adjoint. Turn both the same way, so that they add."""
     uses = Counter(value for term in terms for value in (term.first, term.second))
 
-    def awkwardness(term: Term) -> tuple[Any, ...]:
+    def awkwardness(term: FilterTerm) -> tuple[Any, ...]:
         # The commonest filter goes second, where the terms that share it can be collected.
         rest = (term.second, term.mirror, term.outside, term.coupled)
         order = [sympy.default_sort_key(value) for value in rest]
@@ -106,13 +108,13 @@ def _one_of_each_pair(terms: Terms) -> Terms:
     return combine(min(term, term.adjoint(), key=awkwardness) for term in terms)
 
 
-def _without_mirror(term: Term) -> Term:
+def _without_mirror(term: FilterTerm) -> FilterTerm:
     """The solver has filters on Lσ, but none on σL†."""
-    mirror = Term(mirror=term.mirror).expression()
+    mirror = FilterTerm(mirror=term.mirror).expression()
     return replace(term, mirror=ONE, coupled=term.coupled * mirror)
 
 
-def _collections(terms: Terms, real: bool) -> Iterator[Terms]:
+def _collections(terms: FilterSum, real: bool) -> Iterator[FilterSum]:
     """The sum with its factors collected, in each order."""
     varying = [x for x in (*_FILTERS, "coupled") if len({getattr(t, x) for t in terms}) > 1]
     for order in permutations(varying):
@@ -122,9 +124,9 @@ def _collections(terms: Terms, real: bool) -> Iterator[Terms]:
         yield collected
 
 
-def _collect(terms: Terms, slot: str, real: bool) -> Terms:
+def _collect(terms: FilterSum, slot: str, real: bool) -> FilterSum:
     """Join the terms that differ in one factor only; if `real`, only by real weights."""
-    groups: dict[tuple[Any, ...], list[Term]] = {}
+    groups: dict[tuple[Any, ...], list[FilterTerm]] = {}
     for term in terms:
         phase = term.constant.as_independent(sympy.I, as_Add=False)[1] if real else None
         # A term that factorises must not be dragged into one that does not.
@@ -133,7 +135,7 @@ def _collect(terms: Terms, slot: str, real: bool) -> Terms:
     return tuple(_join(group, slot) for group in groups.values())
 
 
-def _join(terms: list[Term], slot: str) -> Term:
+def _join(terms: list[FilterTerm], slot: str) -> FilterTerm:
     if len(terms) == 1:
         return terms[0]
     terms = sorted(terms, key=lambda term: sympy.default_sort_key(getattr(term, slot)))

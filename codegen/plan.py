@@ -45,7 +45,7 @@ class Optimisations:
 
 
 @dataclass(frozen=True)
-class Term:
+class FilterTerm:
     """constant · first(w1) · second*(w2) · middle(w1 − nu) · mirror*(w2 + nu) · outside · coupled
 
     The four filters are functions of `W`, and `outside` is one of `SPLITTING`. `coupled` holds
@@ -60,11 +60,13 @@ class Term:
     outside: Scalar = ONE
     coupled: Scalar = ONE
 
-    def __mul__(self, other: Term) -> Term:
-        return Term(**{slot: value * getattr(other, slot) for slot, value in vars(self).items()})
+    def __mul__(self, other: FilterTerm) -> FilterTerm:
+        return FilterTerm(
+            **{slot: value * getattr(other, slot) for slot, value in vars(self).items()}
+        )
 
-    def adjoint(self) -> Term:
-        return Term(
+    def adjoint(self) -> FilterTerm:
+        return FilterTerm(
             constant=conjugate(self.constant),
             first=self.second,
             second=self.first,
@@ -86,28 +88,28 @@ class Term:
         )
 
 
-Terms = tuple[Term, ...]
+FilterSum = tuple[FilterTerm, ...]
 
 
-def combine(terms: Iterable[Term]) -> Terms:
+def combine(terms: Iterable[FilterTerm]) -> FilterSum:
     """Add up the terms that differ in their constant only."""
-    constants: dict[Term, Scalar] = {}
+    constants: dict[FilterTerm, Scalar] = {}
     for term in terms:
         key = replace(term, constant=ONE)
         constants[key] = constants.get(key, 0) + term.constant
     return tuple(replace(key, constant=value) for key, value in constants.items() if value != 0)
 
 
-def factorises(terms: Terms) -> bool:
+def factorises(terms: FilterSum) -> bool:
     return all(term.coupled == 1 for term in terms)
 
 
-def sandwich_products(terms: Terms) -> int:
+def sandwich_products(terms: FilterSum) -> int:
     """Matrix products for terms with σ: one for each filtered L, and one for each filtered L†."""
     return len({term.first for term in terms}) + len({term.second for term in terms})
 
 
-def inner_products(terms: Terms, *, share: bool = True) -> int:
+def inner_products(terms: FilterSum, *, share: bool = True) -> int:
     """Matrix products for terms without σ. A product serves its adjoint too."""
     pairs = [(term.first, term.second) for term in terms if term.coupled == 1]
     return len({frozenset(pair) if share else pair for pair in pairs})
@@ -131,22 +133,22 @@ class KernelPlan:
     drops_nu: bool
     has_drift: bool
 
-    gain: Terms
+    gain: FilterSum
     """A half of `jump`."""
 
-    traced_gain: Terms
+    traced_gain: FilterSum
     """A half of `jump` at nu = w1 − w2."""
 
-    loss: Terms
+    loss: FilterSum
     """`left`, if it depends on nu."""
 
-    drift: Terms
+    drift: FilterSum
     """`left` at nu = w1 − w2, which is all of `left` if there is a drift."""
 
     optimisations: Optimisations = Optimisations()
 
-    def half_of(self, flow: Flow) -> tuple[Terms, Terms]:
-        """A half of a flow, as the terms that w1 multiplies and the others."""
+    def half_of(self, flow: Flow) -> tuple[FilterSum, FilterSum]:
+        """A half of a flow with linear weights, as the terms that w1 multiplies and the others."""
         splitting = 0 if self.secular else SPLITTING
         times_w1, others = [], []
         for weight, terms in ((flow.jump_weight, self.traced_gain), (flow.loss_weight, self.drift)):
@@ -159,20 +161,18 @@ class KernelPlan:
         """The matrix products in each function of the kernel; None where it is left out."""
         share = self.optimisations.share
         has_loss = not self.has_drift and factorises(self.loss)
-        products = {
+        counts = {
             "gain": sandwich_products(self.gain) if factorises(self.gain) else None,
             "drift": inner_products(self.drift, share=share) if self.has_drift else None,
             "loss": sandwich_products(self.loss) if has_loss else None,
         }
         for name, flow in FLOWS.items():
             times_w1, rest = self.half_of(flow)
-            products[name] = inner_products(times_w1, share=False) + inner_products(
-                rest, share=share
-            )
-        return products
+            counts[name] = inner_products(times_w1, share=False) + inner_products(rest, share=share)
+        return counts
 
 
-def _times(weight: Scalar, terms: Terms) -> list[Term]:
+def _times(weight: Scalar, terms: FilterSum) -> list[FilterTerm]:
     """The terms times a function of `SPLITTING`."""
     number, outside = weight.as_coeff_Mul()
-    return [term * Term(constant=number, outside=outside) for term in terms]
+    return [term * FilterTerm(constant=number, outside=outside) for term in terms]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from ermea.codegen.layout import INDENT, Block, literal, paragraph
+from ermea.codegen.layout import INDENT, Statements, literal, paragraph
 from ermea.codegen.printing import Printer
 from ermea.codegen.scalars import BATH, FREQUENCIES, SPLITTING, Scalar, frequencies, is_real
 from ermea.symbolic import w1, w2
@@ -19,7 +19,7 @@ _QUIET = (*BATH, sympy.sinc, sympy.sin, sympy.cos, sympy.Abs, sympy.KroneckerDel
 
 
 @dataclass(frozen=True)
-class Function:
+class Body:
     """An emitted function, without its signature."""
 
     lines: tuple[str, ...]
@@ -28,7 +28,7 @@ class Function:
     """It may overflow, or evaluate a branch that it then discards. The solver checks the result."""
 
 
-def names_used(functions: Iterable[Function]) -> set[str]:
+def names_used(functions: Iterable[Body]) -> set[str]:
     """The names and dotted names in functions, from which a module's imports follow."""
     names: set[str] = set()
     for function in functions:
@@ -66,7 +66,7 @@ def formula(value: Scalar, *, first: str = "", rest: str = "") -> str:
     return paragraph(sympy.sstr(value.xreplace({SPLITTING: w1 - w2})), first=first, rest=rest)
 
 
-class Scope(Block):
+class Scope(Statements):
     """`source` is the argument with the bath and the parameters; `known` has values' texts.
 
     `checked` gives the text of a value that needs more than plain arithmetic, and else None.
@@ -124,15 +124,15 @@ class Scope(Block):
                     parts.skip()
         self._shared |= {part for part, count in uses.items() if count > 1 and _is_costly(part)}
 
-    def finish(self, expression: str) -> Function:
+    def finish(self, expression: str) -> Body:
         self.add("result: Array = ", expression)
         return self.returning("result")
 
-    def returning(self, expression: str) -> Function:
+    def returning(self, expression: str) -> Body:
         return self.ending("return " + self.fit(expression, len(f"{INDENT}return ")))
 
-    def ending(self, statement: str) -> Function:
-        return Function((*self.lines, statement), self._silenced)
+    def ending(self, statement: str) -> Body:
+        return Body((*self.lines, statement), self._silenced)
 
     def _bath(self, call: Scalar) -> str:
         """The text that evaluates a rate or a shift."""

@@ -11,7 +11,7 @@ from sympy import Expr
 
 from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.language import nu, w1, w2
-from ermea.symbolic.scalars import CALCULUS, MEANS, Point, is_finite, substitute, with_means
+from ermea.symbolic.scalars import CALCULUS, MEANS, Substitution, is_finite, substitute, with_means
 
 EQUALITIES = (sympy.KroneckerDelta, sympy.Eq, sympy.Ne)
 KINKS = (sympy.Abs, sympy.Min, sympy.Max)
@@ -73,7 +73,7 @@ def solved(equation: Expr, others: Iterable[Expr] = ()) -> dict[Expr, Expr]:
     return {}
 
 
-def boundary_points(expression: Expr, start: Point) -> Iterator[Point]:
+def boundary_points(expression: Expr, start: Substitution) -> Iterator[Substitution]:
     """`start`, then its points on one jump of the expression, on two, and so on."""
     jumps = [x for x, found in boundaries(expression).items() if {y.func for y in found} - {*KINKS}]
     queue, seen = deque([start]), [start]

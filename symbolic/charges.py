@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
-from ermea.symbolic.fermions import Label, Term, label_order
+from ermea.symbolic.fermions import Label, Monomial, label_order
 from ermea.symbolic.hamiltonian import Hamiltonian, channel_amplitudes
 
 
@@ -51,7 +51,7 @@ def conserved_groups(
     )
 
 
-def _moves(term: Term, group: dict[Label, int]) -> list[tuple[Label, Label]]:
+def _moves(term: Monomial, group: dict[Label, int]) -> list[tuple[Label, Label]]:
     """Pairs of a mode whose group the term fills, and one whose group it empties."""
     creators, annihilators = term
     filled, emptied = ([group[mode] for mode in side] for side in term)

@@ -16,11 +16,11 @@ from ermea.symbolic.charges import conserved_groups
 from ermea.symbolic.equations import BUILT_IN
 from ermea.symbolic.evaluation import evaluate
 from ermea.symbolic.explicit import Pair, dissipator_elements
-from ermea.symbolic.fermions import Label, Term, normal_order
+from ermea.symbolic.fermions import Label, Monomial, normal_order
 from ermea.symbolic.hamiltonian import Hamiltonian, real_stand_ins
 from ermea.symbolic.identities import vanishes
 from ermea.symbolic.language import as_expression, rate, shift, w
-from ermea.symbolic.samples import Sample, sample_points
+from ermea.symbolic.samples import SamplePoint, sample_points
 from ermea.symbolic.scalars import differentiated, exact, is_finite
 from ermea.symbolic.variant import Variant
 
@@ -245,7 +245,7 @@ class SmallModel:
         return _null_vector(rows.tolist())
 
 
-def _transitions(term: Term, modes: Sequence[Label]) -> Iterator[tuple[int, int, int]]:
+def _transitions(term: Monomial, modes: Sequence[Label]) -> Iterator[tuple[int, int, int]]:
     """(target, source, sign) between occupation bit masks."""
     for label in set(term[0] + term[1]).difference(modes):
         raise ValueError(f"the model has no mode c({', '.join(map(repr, label))})")
@@ -316,7 +316,7 @@ def _factored(top: Any, bottom: Any) -> Any:
     return (sympy.factor(pair[0].expand()) / sympy.factor(pair[1].expand())).xreplace(meanings)
 
 
-def _has_full_rank(rows: Any, sample: Sample) -> bool:
+def _has_full_rank(rows: Any, sample: SamplePoint) -> bool:
     numbers = [[sample.number(entry) or 0.0 for entry in row] for row in rows.tolist()]
     scale = math.prod(max(map(abs, row)) for row in numbers)
     return any(abs(complex(cofactor)) > 1e-13 * scale for cofactor in _null_vector(numbers))

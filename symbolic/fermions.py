@@ -15,7 +15,7 @@ from ermea.symbolic.display import latex_text
 from ermea.symbolic.language import Dagger, as_expression
 
 Label = tuple[int | str, ...]
-Term = tuple[tuple[Label, ...], tuple[Label, ...]]
+Monomial = tuple[tuple[Label, ...], tuple[Label, ...]]
 """Creators in ascending order, then annihilators in descending order."""
 
 Word = tuple[tuple[Label, bool], ...]
@@ -79,19 +79,19 @@ def n(*labels: int | str) -> Any:
     return Dagger(annihilator) * annihilator
 
 
-def term_operator(term: Term) -> Any:
+def term_operator(term: Monomial) -> Any:
     return sympy.Mul(*(_operator(*letter) for letter in _word(term)))
 
 
-def term_text(term: Term) -> str:
+def term_text(term: Monomial) -> str:
     return "*".join(_operator(*letter).name for letter in _word(term)) or "1"
 
 
-def adjoint_term(term: Term) -> Term:
+def adjoint_term(term: Monomial) -> Monomial:
     return term[1][::-1], term[0][::-1]
 
 
-def normal_order(expression: Any) -> dict[Term, Any]:
+def normal_order(expression: Any) -> dict[Monomial, Any]:
     """A polynomial in fermion operators as {(creators, annihilators): coefficient}.
 
     The labels of the creators ascend and those of the annihilators descend, so that
@@ -111,7 +111,7 @@ def normal_order(expression: Any) -> dict[Term, Any]:
     )
 
 
-def order_terms(terms: Iterable[tuple[Any, Any]]) -> dict[Term, Any]:
+def order_terms(terms: Iterable[tuple[Any, Any]]) -> dict[Monomial, Any]:
     """`normal_order` for pairs ((creators, annihilators), coefficient), in any order of labels."""
     labels: dict[Any, Label] = {}
 
@@ -140,11 +140,11 @@ def _coefficient(value: Any) -> Any:
     return coefficient
 
 
-def _word(term: Term) -> Word:
+def _word(term: Monomial) -> Word:
     return (*[(label, True) for label in term[0]], *[(label, False) for label in term[1]])
 
 
-def _ordered(expression: Any) -> dict[Term, Any]:
+def _ordered(expression: Any) -> dict[Monomial, Any]:
     return _collect(_words(expression))
 
 
@@ -199,7 +199,7 @@ def _product(factors: Iterable[list[tuple[Word, Any]]]) -> list[tuple[Word, Any]
     return words
 
 
-def _collect(words: Iterable[tuple[Word, Any]]) -> dict[Term, Any]:
+def _collect(words: Iterable[tuple[Word, Any]]) -> dict[Monomial, Any]:
     summands = defaultdict(list)
     for word, value in words:
         for term, sign in _wick(word):
@@ -213,12 +213,12 @@ def _collect(words: Iterable[tuple[Word, Any]]) -> dict[Term, Any]:
     return terms
 
 
-def _term_order(term: Term) -> tuple[Any, ...]:
+def _term_order(term: Monomial) -> tuple[Any, ...]:
     creators, annihilators = term
     return len(creators), len(annihilators), *map(label_order, creators + annihilators[::-1])
 
 
-def _wick(word: Word, sign: int = 1) -> Iterator[tuple[Term, int]]:
+def _wick(word: Word, sign: int = 1) -> Iterator[tuple[Monomial, int]]:
     """The normal-ordered terms of a product, each with its sign."""
     for k in range(len(word) - 1):
         first, second = word[k], word[k + 1]

@@ -15,7 +15,7 @@ from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.display import latex
 from ermea.symbolic.fermions import (
     Label,
-    Term,
+    Monomial,
     adjoint_term,
     label_order,
     normal_order,
@@ -43,7 +43,7 @@ class Hamiltonian:
 
     def __init__(self, expression: Any) -> None:
         known = isinstance(expression, Hamiltonian)
-        self._terms: dict[Term, Any] = (
+        self._terms: dict[Monomial, Any] = (
             expression._terms if known else _checked(normal_order(expression))
         )
 
@@ -55,7 +55,7 @@ class Hamiltonian:
         return self
 
     @property
-    def terms(self) -> dict[Term, Any]:
+    def terms(self) -> dict[Monomial, Any]:
         """The coefficients, as from `normal_order`."""
         return self._terms
 
@@ -105,7 +105,7 @@ class Hamiltonian:
     def __truediv__(self, other: Any) -> Any:
         return self * (1 / _factor(other))
 
-    def _combined(self, terms: Iterable[tuple[Term, Any]]) -> Any:
+    def _combined(self, terms: Iterable[tuple[Monomial, Any]]) -> Any:
         """A Hamiltonian, or a sympy expression while the sum waits for a term's adjoint."""
         pairs = list(terms)
         try:
@@ -153,15 +153,15 @@ def _factor(value: Any) -> Any:
     return as_expression(value, "a factor of a Hamiltonian")
 
 
-def _expression(terms: Iterable[tuple[Term, Any]]) -> Any:
+def _expression(terms: Iterable[tuple[Monomial, Any]]) -> Any:
     return sympy.Add(*(value * term_operator(term) for term, value in terms))
 
 
-def _text(term: Term, value: Any) -> str:
+def _text(term: Monomial, value: Any) -> str:
     return f"({value})*{term_text(term)}" if any(term) else f"({value})"
 
 
-def _finite_number(term: Term, value: Any) -> complex | None:
+def _finite_number(term: Monomial, value: Any) -> complex | None:
     """The coefficient as a Python number, or None if it is symbolic."""
     number: complex | None = None
     if value.is_Float or value.is_Rational:
@@ -182,7 +182,7 @@ def _finite_number(term: Term, value: Any) -> complex | None:
     return number
 
 
-def _checked(terms: dict[Term, Any]) -> dict[Term, Any]:
+def _checked(terms: dict[Monomial, Any]) -> dict[Monomial, Any]:
     """The terms of a valid Hamiltonian, with Hermitian partners rid of their rounding errors."""
     numbers = {term: _finite_number(term, value) for term, value in terms.items()}
     noise = _ROUNDING * max((abs(x) for term, x in numbers.items() if x and any(term)), default=0)
@@ -217,7 +217,7 @@ def _checked(terms: dict[Term, Any]) -> dict[Term, Any]:
     return checked
 
 
-def _hermiticity_fault(term: Term, terms: Mapping[Term, Any]) -> str:
+def _hermiticity_fault(term: Monomial, terms: Mapping[Monomial, Any]) -> str:
     partner = adjoint_term(term)
     if partner == term:
         fault = "needs a real coefficient"

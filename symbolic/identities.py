@@ -19,7 +19,7 @@ from ermea.symbolic.numerics import NoValueError, SingularError
 from ermea.symbolic.samples import sample_points
 from ermea.symbolic.scalars import (
     CALCULUS,
-    Point,
+    Substitution,
     exact,
     is_finite,
     is_regular,
@@ -43,7 +43,7 @@ class Claim:
     The terms stay apart and as they were written, so that samples see the user's own expressions.
     """
 
-    def __init__(self, *terms: Expr, at: Point | None = None, reason: str = "") -> None:
+    def __init__(self, *terms: Expr, at: Substitution | None = None, reason: str = "") -> None:
         self.terms = [exact(term) if term.has(sympy.Float) else term for term in terms]
         self.point = with_means(at or {})
         self.reason = reason
@@ -69,7 +69,7 @@ class Claim:
     def _resolved(self) -> list[Expr]:
         return [resolve_conjugates(term) for term in self.terms]
 
-    def _expanded(self, point: Point) -> Expr:
+    def _expanded(self, point: Substitution) -> Expr:
         return sympy.expand(sympy.Add(*_restricted(self._resolved, point)))
 
     def _refutation(self) -> Verdict | None:
@@ -83,7 +83,7 @@ class Claim:
                 return Verdict("refuted", residual, self.reason, values)
         return None
 
-    def _counterexample(self, point: Point, count: int) -> dict[Expr, Expr] | None:
+    def _counterexample(self, point: Substitution, count: int) -> dict[Expr, Expr] | None:
         everything = sympy.Tuple(*self.terms, *point.values())
         for seed, start in enumerate(sample_points(everything, count, special=count)):
             with suppress(NoValueError):
@@ -128,7 +128,7 @@ def vanishes(expression: Expr) -> bool:
     return bool(verdict)
 
 
-def _restricted(terms: Sequence[Expr], point: Point) -> list[Expr]:
+def _restricted(terms: Sequence[Expr], point: Substitution) -> list[Expr]:
     """Each term at the point or, where some have poles, their sum."""
     values = [restrict(term, point) for term in terms]
     return values if all(map(is_finite, values)) else [restrict(sympy.Add(*terms), point)]
@@ -146,7 +146,7 @@ def _reduces_to_zero(terms: list[Expr], nonzero: Sequence[Expr] = (), *, simplif
     if quantity is None:
         return simplify and (_simplifies_to_zero(expanded) or _simplifies_to_zero(residual))
 
-    def case(sign: int, point: Point, nonzero: Sequence[Expr]) -> bool:
+    def case(sign: int, point: Substitution, nonzero: Sequence[Expr]) -> bool:
         nonzero = [sympy.expand(substitute(x, point)) for x in nonzero]
         if 0 in nonzero:
             return True

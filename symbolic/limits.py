@@ -16,11 +16,11 @@ from sympy import Expr, Rational
 from ermea.symbolic.cases import EQUALITIES, KINKS, SWITCHES, deciding, switched
 from ermea.symbolic.conjugation import conjugate, is_off_its_cut
 from ermea.symbolic.numerics import NoValueError, SingularError
-from ermea.symbolic.samples import Sample, sample_points
+from ermea.symbolic.samples import SamplePoint, sample_points
 from ermea.symbolic.scalars import (
     CALCULUS,
     MEANS,
-    Point,
+    Substitution,
     differentiated,
     exact,
     is_finite,
@@ -46,7 +46,7 @@ _QUOTIENTS = {
 }
 
 
-def restrict(expression: Expr, point: Point) -> Expr:
+def restrict(expression: Expr, point: Substitution) -> Expr:
     """The value or limit at a point, and NaN if neither is established.
 
     A delta or an `Eq` names a case, so it keeps the value that it has at the point.
@@ -78,7 +78,7 @@ def _or_nan(derive: Callable[[], Expr]) -> Expr:
     return value if is_finite(value) else sympy.nan
 
 
-def _restricted(expression: Expr, point: Point) -> Expr:
+def _restricted(expression: Expr, point: Substitution) -> Expr:
     for equality in expression.atoms(*EQUALITIES):
         with suppress(TypeError, ValueError):
             if is_finite(substitute(deciding(equality), point)):
@@ -92,7 +92,7 @@ def _restricted(expression: Expr, point: Point) -> Expr:
     return sympy.nan
 
 
-def _limits(expression: Expr, point: Point) -> Iterator[Expr]:
+def _limits(expression: Expr, point: Substitution) -> Iterator[Expr]:
     """Candidates, which are yet to be confirmed."""
     (unknown, target), *others = point.items()
     if others:
@@ -212,7 +212,7 @@ def _invites_a_guess(part: Expr) -> bool:
     return is_unknown_call(part) or isinstance(part, SWITCHES) or _may_cross_a_cut(part)
 
 
-def _agrees(expression: Expr, value: Expr, point: Point) -> bool | None:
+def _agrees(expression: Expr, value: Expr, point: Substitution) -> bool | None:
     """Whether samples bear out the value, and None if they say nothing."""
     everything = exact(sympy.Tuple(expression, value, *point.values()))
     constants = [x for x in expression.atoms(sympy.Integral, sympy.Sum) if not x.has(*point)]
@@ -241,10 +241,12 @@ def _agrees(expression: Expr, value: Expr, point: Point) -> bool | None:
     return True if confirmed else False if singular else None
 
 
-def _converges(expression: Expr, value: Expr, point: Point, samples: list[Sample]) -> bool:
+def _converges(
+    expression: Expr, value: Expr, point: Substitution, samples: list[SamplePoint]
+) -> bool:
     """Whether the error falls towards the point, on both sides of lines and curves through it."""
 
-    def falls(sample: Sample, path: list[tuple[Expr, int]], powers: list[int]) -> bool:
+    def falls(sample: SamplePoint, path: list[tuple[Expr, int]], powers: list[int]) -> bool:
         errors = []
         for power in powers:
             steps = (slope / 10 ** (power * order) for slope, order in path)

@@ -14,12 +14,12 @@ from ermea.symbolic.language import nu, w1, w2
 from ermea.symbolic.limits import restrict
 from ermea.symbolic.normal_form import DIAGONAL
 from ermea.symbolic.numerics import Ball, NoValueError, SingularError
-from ermea.symbolic.samples import Sample, sample_points
-from ermea.symbolic.scalars import MEANS, Point, substitute, unused_symbol
+from ermea.symbolic.samples import SamplePoint, sample_points
+from ermea.symbolic.scalars import MEANS, Substitution, substitute, unused_symbol
 from ermea.symbolic.verdict import Verdict, tidied
 
-_Points = dict[tuple[int, int], Point]
-_Draw = tuple[_Points, Sample, Callable[[int, int], Ball]]
+_Entries = dict[tuple[int, int], Substitution]
+_Draw = tuple[_Entries, SamplePoint, Callable[[int, int], Ball]]
 
 _LARGEST = 4
 _FEW_SAMPLES = 4
@@ -72,13 +72,15 @@ class Minors:
         for seed, sample in enumerate(sample_points(unknowns, count, special=count)):
             yield points, sample, cache(partial(self._entry, points, sample, seed < count))
 
-    def _point(self, i: int, j: int, mean: Expr | None) -> Point:
+    def _point(self, i: int, j: int, mean: Expr | None) -> Substitution:
         gaps = (self._frequencies[i], self._frequencies[j], self._energies[i] - self._energies[j])
         means = gaps if mean is None else (mean, mean, sympy.S.Zero)
         point = dict(zip((w1, w2, nu, *MEANS), (*gaps, *means), strict=True))
         return {x: value for x, value in point.items() if x in (w1, MEANS[0]) or self._jump.has(x)}
 
-    def _entry(self, points: _Points, sample: Sample, is_generic: bool, i: int, j: int) -> Ball:
+    def _entry(
+        self, points: _Entries, sample: SamplePoint, is_generic: bool, i: int, j: int
+    ) -> Ball:
         sample = sample.at(points[i, j])
         try:
             return sample.ball(self._jump)
@@ -88,7 +90,7 @@ class Minors:
                 raise
             return sample.ball(self.diagonal)
 
-    def _residual(self, points: _Points, size: int, number: Expr) -> Expr:
+    def _residual(self, points: _Entries, size: int, number: Expr) -> Expr:
         if size > 2:
             return number
 
@@ -102,7 +104,7 @@ def _conjugate(ball: Ball) -> Ball:
     return Ball(ball.middle.conjugate(), ball.radius)
 
 
-def _determinant(sample: Sample, rows: list[list[Ball]]) -> Ball:
+def _determinant(sample: SamplePoint, rows: list[list[Ball]]) -> Ball:
     first, *others = rows
     if not others:
         return first[0]

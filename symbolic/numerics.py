@@ -19,7 +19,7 @@ from mpmath.libmp import NoConvergence
 from sympy import Expr
 from sympy.utilities.lambdify import MPMATH_TRANSLATIONS
 
-Number: TypeAlias = "Fraction | mpmath.mpf | mpmath.mpc"
+PreciseNumber: TypeAlias = "Fraction | mpmath.mpf | mpmath.mpc"
 
 _GUARD_DIGITS = 8
 # In bits. One step on larger numbers could outlast a time limit, which acts between steps.
@@ -32,7 +32,7 @@ _UNCUT = {
     *("sinh", "cosh", "tanh", "coth", "sech", "csch"),
 }
 _ELEMENTARY = {*_UNCUT, "log", "atan", "atan2", "asinh", "arg"}
-_PARTS: dict[type, Callable[[Number], Number]] = {
+_PARTS: dict[type, Callable[[PreciseNumber], PreciseNumber]] = {
     sympy.Abs: abs,
     sympy.re: attrgetter("real"),
     sympy.im: attrgetter("imag"),
@@ -52,7 +52,7 @@ class SingularError(NoValueError):
 class Ball(NamedTuple):
     """A number within `radius` of `middle`. Fractions are exact, so that equality is too."""
 
-    middle: Number
+    middle: PreciseNumber
     radius: mpmath.mpf = 0
 
     @property
@@ -191,7 +191,7 @@ class Evaluator:
         elif kind is sympy.LambertW:
             by_name = len(arguments) == 1
 
-        def by_sympy(*numbers: Number) -> Number:
+        def by_sympy(*numbers: PreciseNumber) -> PreciseNumber:
             floats = (Expr._from_mpmath(x, self.mp.prec) for x in numbers)
             value = kind(*floats).evalf(self.mp.dps)
             if value.is_finite is False or value is sympy.nan:
@@ -206,7 +206,7 @@ class Evaluator:
 
     def _applied(
         self,
-        function: Callable[..., Number],
+        function: Callable[..., PreciseNumber],
         balls: list[Ball],
         *,
         smooth: bool = False,

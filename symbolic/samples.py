@@ -13,7 +13,7 @@ from sympy import Expr, I, Rational
 
 from ermea.symbolic.language import cluster_mean, nu, w1, w2
 from ermea.symbolic.numerics import Ball, Evaluator, NoValueError
-from ermea.symbolic.scalars import MEANS, Point, is_unknown_call
+from ermea.symbolic.scalars import MEANS, Substitution, is_unknown_call
 
 Facts = frozenset[tuple[str, bool]]
 
@@ -40,14 +40,14 @@ _SPECIAL = (0, 0, 1, 1, -1, 2, Rational(1, 2), Rational(-1, 2))
 
 def sample_points(
     expression: Expr, count: int, *, special: int = 0, positive: bool = False, digits: int = _DIGITS
-) -> Iterator[Sample]:
+) -> Iterator[SamplePoint]:
     """Generic points on several scales, then `special` ones where values vanish or coincide."""
     unknowns = list(sympy.ordered(expression.free_symbols | expression.atoms(cluster_mean)))
     for seed in range(count + special):
-        yield Sample(unknowns, seed, special=seed >= count, positive=positive, digits=digits)
+        yield SamplePoint(unknowns, seed, special=seed >= count, positive=positive, digits=digits)
 
 
-class Sample(Evaluator):
+class SamplePoint(Evaluator):
     """Exact numbers in place of symbols, cluster means and the values of unknown functions."""
 
     def __init__(
@@ -59,11 +59,11 @@ class Sample(Evaluator):
         self._scale = 1 if special else _SCALES[seed % len(_SCALES)]
         # The samples that `at` makes share these two, and so have one bath.
         self._functions: list[tuple[type, list[Ball], Expr]] = []
-        self._calls: list[tuple[Sample, Expr]] = []
+        self._calls: list[tuple[SamplePoint, Expr]] = []
         self._values = {x: self._draw(x, self._scale if x.is_real else 1) for x in unknowns}
         self._level_means()
 
-    def at(self, point: Point) -> Sample:
+    def at(self, point: Substitution) -> SamplePoint:
         """The same sample with some unknowns moved, or a `NoValueError` if they may not be."""
         if not point:
             return self

@@ -20,7 +20,7 @@ _REGULAR = (
     *(BathFunction, AppliedUndef, cluster_mean),
 )
 
-Point = Mapping[Expr, Expr]
+Substitution = Mapping[Expr, Expr]
 """Values for some unknowns, in terms of the others."""
 
 # Each name that `ermea.runtime.assumptions` tests, with the facts that call for the test.
@@ -130,13 +130,13 @@ def is_regular(expression: Expr) -> bool:
     return all(map(is_regular, expression.args))
 
 
-def relabel(expression: Expr, frequencies: Point) -> Expr:
+def relabel(expression: Expr, frequencies: Substitution) -> Expr:
     """The expression for other states: their cluster means change along with the frequencies."""
     means = {cluster_mean(old): cluster_mean(new) for old, new in frequencies.items()}
     return substitute(expression, {**frequencies, **means})
 
 
-def substitute(expression: Expr, point: Point) -> Expr:
+def substitute(expression: Expr, point: Substitution) -> Expr:
     """Replace all at once. A cluster mean is an unknown of its own, apart from its frequency."""
     if not expression.has(*CALCULUS):
         return expression.xreplace({**dict(zip(MEANS, MEANS, strict=True)), **point})
@@ -153,7 +153,7 @@ def differentiated(expression: Expr) -> Expr:
     return expression.replace(lambda x: isinstance(x, kinds), lambda x: x.doit(deep=False))
 
 
-def with_means(point: Point) -> dict[Expr, Expr]:
+def with_means(point: Substitution) -> dict[Expr, Expr]:
     """Add what follows for the cluster means, if the point says that two states are level."""
     level = ((nu, 0), (w2, w1), (w1, w2), (nu, w1 - w2))
     means = {cluster_mean(x): cluster_mean(y) for x, y in point.items() if (x, y) in level}
