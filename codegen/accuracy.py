@@ -5,10 +5,11 @@ from __future__ import annotations
 from functools import lru_cache
 
 import sympy
+from sympy import Expr
 from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import BooleanFunction
 
-from ermea.codegen.scalars import BATH, ONE, Opaque, Scalar, frequencies, is_singular, opaque
+from ermea.codegen.scalars import BATH, ONE, Opaque, frequencies, is_singular, opaque
 
 _HIGHEST_SAFE_POWER = 6
 
@@ -26,13 +27,13 @@ _EXPONENTIALS = (sympy.exp, sympy.sinh, sympy.cosh, sympy.sech, sympy.csch, symp
 _ERFC = opaque("erfc")
 
 
-def difference(decision: Scalar) -> Scalar:
+def difference(decision: Expr) -> Expr:
     first, second = (*decision.args, 0)[:2]
     return first if isinstance(decision, sympy.Heaviside) else first - second
 
 
 @lru_cache(maxsize=4096)
-def is_tame(value: Scalar) -> bool:
+def is_tame(value: Expr) -> bool:
     """Is its error no more than the rounding of its largest term, with no overflow on the way?"""
     if value.is_Atom or isinstance(value, INPUTS):
         return True
@@ -59,7 +60,7 @@ def is_tame(value: Scalar) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def is_steep(value: Scalar) -> bool:
+def is_steep(value: Expr) -> bool:
     """Can it overflow or underflow at a moderate argument?"""
     if value.is_Atom or isinstance(value, (*INPUTS, *DECISIONS)):
         return False
@@ -72,11 +73,11 @@ def is_steep(value: Scalar) -> bool:
     return (own and not isinstance(value, _PARTS)) or any(map(is_steep, value.args))
 
 
-def _is_phase(value: Scalar) -> bool:
+def _is_phase(value: Expr) -> bool:
     return isinstance(value, sympy.exp) and bool((value.args[0] / sympy.I).is_extended_real)
 
 
-def _decays(value: Scalar) -> bool:
+def _decays(value: Expr) -> bool:
     """Is all that is steep in it bounded, like a Gaussian?"""
     if isinstance(value, sympy.exp):
         return bool(value.args[0].is_nonpositive)
@@ -86,7 +87,7 @@ def _decays(value: Scalar) -> bool:
     return bool(joins) and all(_decays(x) for x in value.args if is_steep(x))
 
 
-def _keeps_digits(value: Scalar) -> bool:
+def _keeps_digits(value: Expr) -> bool:
     """Is its relative error small, next to its zeros too?"""
     if _is_linear(value):
         return True
@@ -98,7 +99,7 @@ def _keeps_digits(value: Scalar) -> bool:
     return is_tame(value) and (isinstance(value, DECISIONS) or all(map(_keeps_digits, value.args)))
 
 
-def _is_linear(value: Scalar) -> bool:
+def _is_linear(value: Expr) -> bool:
     """A sum of inputs with weights, whose rounding is no worse than that of the inputs."""
     if value.is_Atom or isinstance(value, INPUTS):
         return True
@@ -110,7 +111,7 @@ def _is_linear(value: Scalar) -> bool:
     return bool(linear) and all(map(_is_linear, value.args))
 
 
-def slope(value: Scalar) -> Scalar:
+def slope(value: Expr) -> Expr:
     """The most that it changes for a unit change of the frequencies.
 
     The bath counts as exact, and so does a part with a pole, where any change would be excused.

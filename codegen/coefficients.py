@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 import sympy
+from sympy import Expr
 
 from ermea.codegen.accuracy import DECISIONS, INPUTS, is_tame
 from ermea.codegen.formulas import Formulas
 from ermea.codegen.functions import prepare
 from ermea.codegen.layout import INDENT, Namespace
-from ermea.codegen.scalars import Scalar
 from ermea.codegen.scope import Body, Scope, names_used
 
 _IMPORTS = {
@@ -34,14 +34,14 @@ class Coefficients:
     def scope(self) -> Scope:
         return self.formulas.scope("", {})
 
-    def text(self, scope: Scope, value: Scalar) -> str:
+    def text(self, scope: Scope, value: Expr) -> str:
         value = prepare(value, known=(sympy.Integral,))
         value = self._renamed(value, {x: self._symbols[x.name] for x in value.free_symbols})
         for cases in value.atoms(sympy.Piecewise):
             self.formulas.optional.update(*(x.variables for x in cases.atoms(sympy.Integral)))
         return scope.text(value)
 
-    def _renamed(self, value: Scalar, symbols: dict[Scalar, Scalar]) -> Scalar:
+    def _renamed(self, value: Expr, symbols: dict[Expr, Expr]) -> Expr:
         """With safe names. An integral's variable gets its own, since it may hide a parameter."""
         integrals = {}
         for integral in sympy.ordered(value.atoms(sympy.Integral)):
@@ -55,12 +55,12 @@ class Coefficients:
         return value.xreplace(symbols | integrals)
 
 
-def needs_code(value: Scalar) -> bool:
+def needs_code(value: Expr) -> bool:
     """A constant integral does too, since sympy's own quadrature can miss a peak."""
     return bool(value.free_symbols or (value.args and value.has(sympy.Integral)))
 
 
-def coefficients_source(expressions: Sequence[Scalar], parameters: Iterable[str]) -> str:
+def coefficients_source(expressions: Sequence[Expr], parameters: Iterable[str]) -> str:
     """A module whose `values(params)` lists the expressions. It is not laid out for a reader."""
     coefficients = Coefficients(parameters, lay_out=False)
     scope = coefficients.scope()
@@ -74,7 +74,7 @@ def coefficients_source(expressions: Sequence[Scalar], parameters: Iterable[str]
     return "\n".join(lines)
 
 
-def _is_plain(value: Scalar) -> bool:
+def _is_plain(value: Expr) -> bool:
     """A coefficient stands alone, so no larger term excuses the digits that a sum of it loses."""
     if value.is_Atom or isinstance(value, INPUTS) or _is_polynomial(value):
         return True
@@ -91,7 +91,7 @@ def _is_plain(value: Scalar) -> bool:
     return is_tame(value) and all(map(_is_polynomial, sums)) and not may_be_undefined
 
 
-def _is_polynomial(value: Scalar) -> bool:
+def _is_polynomial(value: Expr) -> bool:
     if value.is_Pow:
         return bool(value.exp.is_Integer and value.base.is_Atom) or (
             value.exp == 2 and _is_polynomial(value.base)

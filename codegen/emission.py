@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import sympy
+from sympy import Expr
 
 from ermea.codegen.accuracy import is_tame
 from ermea.codegen.factorise import needs_limit
@@ -20,7 +21,6 @@ from ermea.codegen.scalars import (
     ONE,
     RESOLUTION,
     SPLITTING,
-    Scalar,
     W,
     frequencies,
 )
@@ -60,7 +60,7 @@ def emit(plan: KernelPlan) -> KernelCode:
 class _Emitter:
     def __init__(self, plan: KernelPlan) -> None:
         self.plan = plan
-        self.fields: dict[tuple[Scalar, bool], str] = {(ONE, True): "L"}
+        self.fields: dict[tuple[Expr, bool], str] = {(ONE, True): "L"}
         """The names of the filters, by their function of `W` and whether they multiply L."""
         self.formulas = Formulas(plan.parameters)
         self._field_names = Namespace(["L"])
@@ -82,8 +82,8 @@ class _Emitter:
     def sandwich(self, terms: FilterSum, product: str) -> Body:
         """Terms with σ, by matrix products."""
         scope = self.formulas.scope("products", {})
-        on_sigma: dict[Scalar, str] = {}
-        lefts: dict[Scalar, list[tuple[Scalar, str]]] = {}
+        on_sigma: dict[Expr, str] = {}
+        lefts: dict[Expr, list[tuple[Expr, str]]] = {}
         for term in terms or _NOTHING:
             if term.first not in on_sigma:
                 operator = self._field(term.first)
@@ -107,7 +107,7 @@ class _Emitter:
             "products", {SPLITTING: "products.splitting", RESOLUTION: "products.resolution"}
         )
         self._share(scope, {term.outside for term in (*times_w1, *terms)})
-        by_outside: dict[Scalar, list[tuple[Scalar, str]]] = {}
+        by_outside: dict[Expr, list[tuple[Expr, str]]] = {}
         for group, weighted in (
             (times_w1, True),
             (terms if terms or times_w1 else _NOTHING, False),
@@ -133,8 +133,8 @@ class _Emitter:
         self, scope: Scope, name: str, terms: FilterSum, times_w1: bool
     ) -> Iterator[tuple[FilterTerm, str]]:
         """Each sum over the target states, with the term that holds its outer factors."""
-        done: dict[tuple[Scalar, Scalar], str] = {}
-        coupled: dict[Scalar, list[FilterTerm]] = {}
+        done: dict[tuple[Expr, Expr], str] = {}
+        coupled: dict[Expr, list[FilterTerm]] = {}
         share = self.plan.optimisations.share and not times_w1
         for term in sorted(terms, key=lambda term: term.second != 1):
             pair = (term.first, term.second)
@@ -160,7 +160,7 @@ class _Emitter:
         scope = self.formulas.scope(
             "at", {x: f"at.{x}" for x in (w1, w2, nu, MEAN1, MEAN2, RESOLUTION)}
         )
-        groups: dict[Scalar, list[FilterTerm]] = {}
+        groups: dict[Expr, list[FilterTerm]] = {}
         for term in terms or _NOTHING:
             groups.setdefault(term.coupled, []).append(term)
         self._share(scope, groups)
@@ -189,7 +189,7 @@ class _Emitter:
             factors.append(f"at.middle(f.{self._field(term.middle, on_operator=False)})")
         return [*factors, f"at.second(f.{self._field(term.second)})"]
 
-    def _bath_from_filters(self, scope: Scope, coupled: Scalar) -> None:
+    def _bath_from_filters(self, scope: Scope, coupled: Expr) -> None:
         """Look up the bath at a transition's frequency, instead of evaluating it per element."""
         if not self.plan.optimisations.share or (needs_limit(coupled) and not of_rates(coupled)):
             return
@@ -213,7 +213,7 @@ class _Emitter:
             self.formulas.helpers.append(Helper(signature, "", body))
         return self._summands[key]
 
-    def _field(self, value: Scalar, *, on_operator: bool = True) -> str:
+    def _field(self, value: Expr, *, on_operator: bool = True) -> str:
         if (value, on_operator) not in self.fields:
             wish = describe(value)[:20] + ("_L" if on_operator else "")
             self.fields[value, on_operator] = (
@@ -221,19 +221,19 @@ class _Emitter:
             )
         return self.fields[value, on_operator]
 
-    def _share(self, scope: Scope, values: Iterable[Scalar]) -> None:
+    def _share(self, scope: Scope, values: Iterable[Expr]) -> None:
         if self.plan.optimisations.share:
             scope.share(value for value in values if is_tame(value) and not needs_limit(value))
 
 
-def _one_product(scope: Scope, summands: list[tuple[Scalar, str]]) -> tuple[Scalar, str]:
+def _one_product(scope: Scope, summands: list[tuple[Expr, str]]) -> tuple[Expr, str]:
     """A sum as a constant and the rest. A lone constant is left to scale something smaller."""
     return summands[0] if len(summands) == 1 else (ONE, _weighted_sum(scope, summands))
 
 
-def _weighted_sum(scope: Scope, summands: Iterable[tuple[Scalar, str]]) -> str:
+def _weighted_sum(scope: Scope, summands: Iterable[tuple[Expr, str]]) -> str:
     """Matrices with equal weights are added first, which keeps X + X† exactly Hermitian."""
-    operands: dict[Scalar, list[str]] = {}
+    operands: dict[Expr, list[str]] = {}
     for weight, operand in summands:
         operands.setdefault(weight, []).append(operand)
     return scope.printer.combination((x, " + ".join(texts)) for x, texts in operands.items())

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import product
 
 import sympy
+from sympy import Expr
 
 from ermea.codegen.accuracy import is_steep, is_tame
 from ermea.codegen.plan import FilterSum, FilterTerm, combine
@@ -16,7 +17,6 @@ from ermea.codegen.scalars import (
     MEAN2,
     ONE,
     SPLITTING,
-    Scalar,
     W,
     conjugate,
     frequencies,
@@ -31,7 +31,7 @@ from ermea.symbolic.normal_form import DIAGONAL
 _HIGHEST_EXPANDED_POWER = 3
 
 
-def factorise(coefficient: Scalar, *, with_sigma: bool, splitting: bool) -> FilterSum:
+def factorise(coefficient: Expr, *, with_sigma: bool, splitting: bool) -> FilterSum:
     """Terms that add up to the coefficient.
 
     Filters on Lσ exist only `with_sigma`, and `splitting` admits a factor outside the sum.
@@ -77,7 +77,7 @@ def _with_steep_factors_joined(term: FilterTerm) -> FilterTerm:
     return replace(term, constant=ONE, **{slot: weight * getattr(term, slot)})
 
 
-def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> FilterSum | None:
+def _with_removable_factor(coefficient: Expr, expansion: _Expansion) -> FilterSum | None:
     """The terms of A + B K(w1 − w2), if only K is singular, and its limits exist without B."""
     singular = [x for x in sympy.Add.make_args(coefficient) if is_singular(x)]
     if len(singular) != 1:
@@ -101,7 +101,7 @@ def _with_removable_factor(coefficient: Scalar, expansion: _Expansion) -> Filter
     return (*others, *(factor * term for term in expansion.of(rest)))
 
 
-def _of_splitting(value: Scalar) -> Scalar | None:
+def _of_splitting(value: Expr) -> Expr | None:
     """The value as a function of `SPLITTING`, if it depends on nothing but w1 − w2."""
     if frequencies(value) != {w1, w2} or value.has(*BATH):
         return None
@@ -112,7 +112,7 @@ def is_singular_term(term: FilterTerm) -> bool:
     return any(map(is_singular, vars(term).values()))
 
 
-def needs_limit(value: Scalar) -> bool:
+def needs_limit(value: Expr) -> bool:
     """Can plain evaluation meet 0/0, or lose its digits next to it?"""
     if is_singular(value):
         return True
@@ -123,17 +123,17 @@ def needs_limit(value: Scalar) -> bool:
     return divides and bool(_cancelling_parameters(_Expansion(False, False).of(value)))
 
 
-def _total(terms: list[FilterTerm]) -> Scalar:
+def _total(terms: list[FilterTerm]) -> Expr:
     return sympy.factor_terms(sympy.Add(*(term.expression() for term in terms)))
 
 
-def _pole_order(term: FilterTerm, parameter: Scalar) -> int:
+def _pole_order(term: FilterTerm, parameter: Expr) -> int:
     powers = sympy.together(term.constant).as_powers_dict()
     exponent = powers.get(parameter, sympy.S.Zero)
     return max(0, -int(exponent)) if sympy.sympify(exponent).is_Integer else 0
 
 
-def _cancelling_parameters(terms: FilterSum) -> list[Scalar]:
+def _cancelling_parameters(terms: FilterSum) -> list[Expr]:
     """The parameters p whose poles cancel between terms, as in (1 − exp(−p w1))/p."""
     found = []
     for parameter in {p for term in terms for p in term.constant.free_symbols}:
@@ -150,7 +150,7 @@ class _Expansion:
     def __init__(self, with_sigma: bool, splitting: bool) -> None:
         self.with_sigma, self.splitting = with_sigma, splitting
 
-    def of(self, value: Scalar) -> FilterSum:
+    def of(self, value: Expr) -> FilterSum:
         if is_constant(value):
             return combine([FilterTerm(constant=value)])
         if value.is_Mul:
@@ -167,13 +167,13 @@ class _Expansion:
         outside = _of_splitting(value)
         return (FilterTerm(coupled=tidy(value if outside is None else outside)),)
 
-    def _product(self, factors: tuple[Scalar, ...]) -> FilterSum:
+    def _product(self, factors: tuple[Expr, ...]) -> FilterSum:
         terms: FilterSum = (FilterTerm(),)
         for factor in factors:
             terms = combine(a * b for a, b in product(terms, self.of(factor)))
         return terms
 
-    def _filter(self, value: Scalar) -> FilterTerm | None:
+    def _filter(self, value: Expr) -> FilterTerm | None:
         """The value as a filter, if it depends on one transition."""
         used = frequencies(value)
         if used <= {w1, MEAN1}:
@@ -188,11 +188,11 @@ class _Expansion:
             return None if mirror is None else FilterTerm(mirror=conjugate(mirror))
         return None
 
-    def _split(self, value: Scalar) -> tuple[Scalar, ...]:
+    def _split(self, value: Expr) -> tuple[Expr, ...]:
         """Factors of exp(a + b), (a b)**x or (a + b)**n, if they are any simpler."""
         base, exponent = value.as_base_exp()
         if is_constant(base):
-            parts: dict[frozenset[Scalar], Scalar] = {}
+            parts: dict[frozenset[Expr], Expr] = {}
             for summand in sympy.Add.make_args(exponent):
                 pieces = (summand,) if self._filter(summand) else _summands(summand)
                 for piece in pieces:
@@ -214,5 +214,5 @@ class _Expansion:
         return (value,)
 
 
-def _summands(value: Scalar) -> tuple[Scalar, ...]:
+def _summands(value: Expr) -> tuple[Expr, ...]:
     return tuple(sympy.Add.make_args(sympy.expand_mul(value, deep=False)))

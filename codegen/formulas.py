@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import sympy
+from sympy import Expr
 
 from ermea.codegen.accuracy import DECISIONS, INPUTS, difference, is_tame, slope
 from ermea.codegen.factorise import needs_limit
@@ -15,7 +16,6 @@ from ermea.codegen.scalars import (
     BATH,
     FREQUENCIES,
     RESOLUTION,
-    Scalar,
     W,
     frequencies,
     is_constant,
@@ -40,33 +40,33 @@ class Formulas:
 
     def __init__(
         self,
-        parameters: Mapping[Scalar, str],
-        plain: Callable[[Scalar], bool] = is_tame,
+        parameters: Mapping[Expr, str],
+        plain: Callable[[Expr], bool] = is_tame,
         *,
         lay_out: bool = True,
     ) -> None:
         self.helpers: list[Helper] = []
         self.names = Namespace()
-        self.optional: set[Scalar] = set()
+        self.optional: set[Expr] = set()
         """The variables of integrals in a branch that may not be taken."""
         self._parameters, self._plain, self._lay_out = parameters, plain, lay_out
-        self._formulas: dict[tuple[Scalar, ...], str] = {}
+        self._formulas: dict[tuple[Expr, ...], str] = {}
 
-    def scope(self, source: str, known: Mapping[Scalar, str]) -> Scope:
+    def scope(self, source: str, known: Mapping[Expr, str]) -> Scope:
         return Scope(self._parameters, source, known, self._checked, lay_out=self._lay_out)
 
-    def text(self, scope: Scope, value: Scalar) -> str:
+    def text(self, scope: Scope, value: Expr) -> str:
         """The text of a value; one with singular points goes through `limit`."""
         return self._limit(scope, value) if needs_limit(value) else scope.text(value)
 
-    def _checked(self, scope: Scope, value: Scalar) -> str | None:
+    def _checked(self, scope: Scope, value: Expr) -> str | None:
         if isinstance(value, sympy.Integral):
             return self._integral(scope, value)
         if self._plain(value) and not is_singular(value):
             return None
         return self._limit(scope, value) if needs_limit(value) else self._accurate(scope, value)
 
-    def _accurate(self, scope: Scope, value: Scalar) -> str:
+    def _accurate(self, scope: Scope, value: Expr) -> str:
         symbols = list(sympy.ordered({x for x in _parts(value) if x.is_Symbol}))
         # A model's coefficient has its limits in the parameters, and an equation's in frequencies.
         variables = [x for x in symbols if x in FREQUENCIES] or symbols
@@ -77,7 +77,7 @@ class Formulas:
         arguments += [f"fixed={scope.listed(fixed)}"] if fixed else []
         return f"accurate({', '.join(arguments)})"
 
-    def _limit(self, scope: Scope, value: Scalar) -> str:
+    def _limit(self, scope: Scope, value: Expr) -> str:
         on_grid = [x for x in FREQUENCIES if value.has(x)] or [scope.grid]
         on_grid = [] if of_rates(value) else on_grid
         calls = list(sympy.ordered(value.atoms(*BATH)))
@@ -96,7 +96,7 @@ class Formulas:
         arguments += [] if may_cancel(value) else ["cancels=False"]
         return f"limit({', '.join(arguments)})"
 
-    def _fixed(self, scope: Scope, value: Scalar) -> list[Scalar]:
+    def _fixed(self, scope: Scope, value: Expr) -> list[Expr]:
         """The inputs of a formula that stay as they are on the way to a limit."""
         parts = set(_parts(value))
         # A condition is decided at the point itself. So is a sign, unless it may be half of a 0/0.
@@ -115,7 +115,7 @@ class Formulas:
             *[RESOLUTION] * blurred,
         ]
 
-    def _formula(self, value: Scalar, inputs: Sequence[Scalar]) -> str:
+    def _formula(self, value: Expr, inputs: Sequence[Expr]) -> str:
         """Emit a value as a function of these inputs, which runs on any kind of number."""
         key = (value, *inputs)
         if key not in self._formulas:
@@ -129,13 +129,13 @@ class Formulas:
             self._add(self._formulas[key], [f"{x}: Array" for x in known.values()], docstring, body)
         return self._formulas[key]
 
-    def _bath(self, name: str, on_grid: Sequence[Scalar], calls: Sequence[Scalar]) -> None:
+    def _bath(self, name: str, on_grid: Sequence[Expr], calls: Sequence[Expr]) -> None:
         scope = self.scope("at", {x: x.name for x in on_grid})
         body = scope.returning(scope.listed(calls))
         arguments = ["at: Environment", *(f"{x.name}: Array" for x in on_grid)]
         self._add(f"{name}_bath", arguments, "", body, "list[Array]")
 
-    def _integral(self, scope: Scope, value: Scalar) -> str:
+    def _integral(self, scope: Scope, value: Expr) -> str:
         *inner, (variable, lower, upper) = value.limits
         integrand = sympy.Integral(value.function, *inner) if inner else value.function
         rest = list(sympy.ordered(integrand.free_symbols - {variable}))
@@ -161,14 +161,14 @@ class Formulas:
         self.helpers.append(Helper(signature, docstring, body))
 
 
-def of_rates(value: Scalar) -> bool:
+def of_rates(value: Expr) -> bool:
     """Does it depend on the transitions through their rates alone? Then these can be looked up."""
     return value.has(rate) and is_constant(
         value.xreplace({rate(x): sympy.Dummy() for x in (W, w1, w2)})
     )
 
 
-def _parts(value: Scalar) -> Iterator[Scalar]:
+def _parts(value: Expr) -> Iterator[Expr]:
     """Every subexpression, apart from those within an input."""
     parts = sympy.preorder_traversal(value)
     for part in parts:
@@ -177,12 +177,12 @@ def _parts(value: Scalar) -> Iterator[Scalar]:
             parts.skip()
 
 
-def _is_direct(value: Scalar) -> bool:
+def _is_direct(value: Expr) -> bool:
     """Does it hold a frequency outside the bath?"""
     return any(x.is_Symbol and frequencies(x) for x in _parts(value))
 
 
-def _seeds(parts: set[Scalar]) -> set[Scalar]:
+def _seeds(parts: set[Expr]) -> set[Expr]:
     """The numbers from which constants such as √2 are computed. As inputs, they get more digits."""
     calls = (x for x in parts if x.is_Pow or isinstance(x, sympy.Function))
     arguments = (x.args[0] for x in calls if all(y.is_number for y in x.args))

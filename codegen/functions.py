@@ -7,12 +7,13 @@ from collections.abc import Callable
 from itertools import product
 
 import sympy
+from sympy import Expr
 from sympy.core.function import AppliedUndef
 from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
 from ermea.codegen.accuracy import is_steep
-from ermea.codegen.scalars import Opaque, Scalar, conjugate, opaque
+from ermea.codegen.scalars import Opaque, conjugate, opaque
 
 _MOST_TERMS = 10_000
 
@@ -58,7 +59,7 @@ _TEMPLATES = {(name, 1): text for name, text in _NUMPY.items()} | {
 # sympy's rules for these hold everywhere. Others, such as loggamma, it conjugates across a cut.
 _TRUSTED = {*_NUMPY, "log", "sinc", "arg", "sign", "floor", "ceiling", "atan", "asinh", "erf", "Si"}
 
-_DEFINITIONS: dict[str, Callable[..., Scalar]] = {
+_DEFINITIONS: dict[str, Callable[..., Expr]] = {
     "conjugate": conjugate,
     "factorial": lambda x: opaque("gamma")(x + 1),
     "subfactorial": lambda n: opaque("uppergamma")(n + 1, -1) / sympy.E,
@@ -96,12 +97,12 @@ class _UnsupportedError(Exception):
     """The part of an expression that does not compile, and the reason."""
 
 
-def template(call: Scalar) -> str | None:
+def template(call: Expr) -> str | None:
     """The text of a function, with `{0}`, `{1}` for its arguments."""
     return _TEMPLATES.get((_name(call), len(call.args)))
 
 
-def prepare(value: Scalar, *, known: tuple[type, ...] = ()) -> Scalar:
+def prepare(value: Expr, *, known: tuple[type, ...] = ()) -> Expr:
     """The value in functions that the printer has. An error points at any part that it lacks."""
     try:
         result = _prepared(value, known)
@@ -121,13 +122,13 @@ def prepare(value: Scalar, *, known: tuple[type, ...] = ()) -> Scalar:
         raise ValueError(f"cannot compile {part}{where}: {reason}") from None
 
 
-def _name(call: Scalar) -> str:
+def _name(call: Expr) -> str:
     """Empty for a user's function, whatever it is called."""
     ours = isinstance(call, Opaque) or str(type(call).__module__).startswith("sympy.")
     return type(call).__name__ if ours and not isinstance(call, AppliedUndef) else ""
 
 
-def _prepared(value: Scalar, known: tuple[type, ...]) -> Scalar:
+def _prepared(value: Expr, known: tuple[type, ...]) -> Expr:
     if value.is_Symbol or value is sympy.I or isinstance(value, BooleanAtom | sympy.NumberSymbol):
         return value
     if value.is_Number and value is not sympy.nan:
@@ -170,7 +171,7 @@ def _prepared(value: Scalar, known: tuple[type, ...]) -> Scalar:
     return value if arguments == value.args else value.func(*arguments)
 
 
-def _written_out(series: Scalar) -> Scalar:
+def _written_out(series: Expr) -> Expr:
     """A sum or a product between whole numbers, term by term."""
     *inner, (index, low, high) = series.limits
     if symbols := low.free_symbols | high.free_symbols:
@@ -187,13 +188,13 @@ def _written_out(series: Scalar) -> Scalar:
     return join(*(term.subs(index, k) for k in range(low, high + 1)))
 
 
-def _evaluated(constant: Scalar) -> Scalar | None:
+def _evaluated(constant: Expr) -> Expr | None:
     real, imaginary = constant.evalf(20).as_real_imag()
     known = all(x.is_Number and x.is_finite for x in (real, imaginary))
     return real + sympy.I * imaginary if known else None
 
 
-def without_saturation(total: Scalar) -> Scalar:
+def without_saturation(total: Expr) -> Expr:
     """Write 1 ± tanh(x) and 1 ± erf(x) in forms that keep their digits where they are tiny."""
     offset, rest = total.as_coeff_Add()
     weight, call = rest.as_coeff_Mul()

@@ -6,18 +6,17 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import sympy
+from sympy import Expr
 
-from ermea.codegen.scalars import Scalar
 
-
-def inner_parts(integrand: Scalar, variable: Scalar) -> list[Scalar]:
+def inner_parts(integrand: Expr, variable: Expr) -> list[Expr]:
     """What a nonlinear function is applied to, and the parts of that, the innermost first."""
     parts = (x for x in _parts(integrand, inside=False) if not x.has(sympy.Integral))
     known = {variable, *integrand.free_symbols}
     return list(dict.fromkeys(x for x in parts if x.has(variable) and x.free_symbols <= known))
 
 
-def _parts(value: Scalar, *, inside: bool) -> Iterator[Scalar]:
+def _parts(value: Expr, *, inside: bool) -> Iterator[Expr]:
     if isinstance(value, sympy.Integral):
         # A feature of an inner integrand shows where it crosses a limit or another feature.
         parts = list(_parts(value.function, inside=inside))
@@ -36,18 +35,18 @@ def _parts(value: Scalar, *, inside: bool) -> Iterator[Scalar]:
     if not (value.is_Pow and value.exp.is_number):
         # A function has its features where its argument is of order 1.
         yield from (1 + sympy.Abs(x, evaluate=False) for x in arguments)
-    if inside and (value.is_Add or value.is_Function) and isinstance(value, sympy.Expr):
+    if inside and (value.is_Add or value.is_Function) and isinstance(value, Expr):
         yield value
 
 
-def _centre(part: Scalar, variable: Scalar) -> Iterator[Scalar]:
+def _centre(part: Expr, variable: Expr) -> Iterator[Expr]:
     """The zero of a line, or the vertex of a parabola."""
     if part.is_polynomial(variable) and (degree := sympy.degree(part, variable)) in (1, 2):
         first, second, *_ = sympy.Poly(part, variable).all_coeffs()
         yield -second / first / degree
 
 
-def _arguments(value: Scalar) -> Iterator[Scalar]:
+def _arguments(value: Expr) -> Iterator[Expr]:
     if isinstance(value, sympy.Rel | sympy.Min | sympy.Max | sympy.KroneckerDelta):
         yield from (x - y for x, y in combinations(value.args, 2) if not (x - y).is_infinite)
     elif isinstance(value, sympy.floor | sympy.ceiling):
@@ -56,4 +55,4 @@ def _arguments(value: Scalar) -> Iterator[Scalar]:
         if not (value.exp.is_Integer and 0 < value.exp < 20):
             yield from value.args
     elif value.is_Function:
-        yield from (x for x in value.args if isinstance(x, sympy.Expr))
+        yield from (x for x in value.args if isinstance(x, Expr))

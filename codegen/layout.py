@@ -9,7 +9,6 @@ import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import count
-from typing import Any
 
 WIDTH = 100
 INDENT = "    "
@@ -23,7 +22,6 @@ _RESERVED = frozenset(
         "special",
         "accurate",
         "limit",
-        "Any",
         "Array",
         "Filters",
         "CompiledLead",
@@ -124,7 +122,7 @@ class Statements:
             if not parts:
                 return self._explode(root, column)
             longest = max(parts, key=lambda node: len(_text(node)))
-            root = _Replace(longest, self.assign("part", _text(longest))).visit(root)
+            _Replace(longest, self.assign("part", _text(longest))).visit(root)
         return _text(root.body)
 
     def _explode(self, root: ast.Expression, column: int) -> str:
@@ -143,14 +141,17 @@ class Statements:
             return "\n".join(rows)
         name = self.names.add("part")
         self.lines.append(f"{name} = " + "\n".join(rows))
-        return self.fit(_text(_Replace(node[0], name).visit(root).body), column)
+        _Replace(node[0], name).visit(root)
+        return self.fit(_text(root.body), column)
 
 
 class _Replace(ast.NodeTransformer):
+    """Puts a name in place of a node, within the tree that it visits."""
+
     def __init__(self, node: ast.AST, name: str) -> None:
         self.node, self.name = node, name
 
-    def visit(self, node: ast.AST) -> Any:
+    def visit(self, node: ast.AST) -> ast.AST:
         return ast.Name(self.name) if node is self.node else self.generic_visit(node)
 
 
@@ -170,7 +171,8 @@ class _Style(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         tight = isinstance(node.op, ast.Pow) and _is_simple(node.left) and _is_simple(node.right)
         self.generic_visit(node)
-        if isinstance(node.op, ast.Pow) and "**" in getattr(node.left, "id", ""):
+        of_a_power = isinstance(node.left, ast.Name) and "**" in node.left.id
+        if isinstance(node.op, ast.Pow) and of_a_power:
             node.left = ast.Name(f"({ast.unparse(node.left)})")
         return ast.Name(ast.unparse(node).replace(" ** ", "**")) if tight else node
 

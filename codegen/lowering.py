@@ -6,11 +6,12 @@ import hashlib
 from collections.abc import Mapping
 
 import sympy
+from sympy import Expr
 
 from ermea.codegen.functions import prepare, without_saturation
 from ermea.codegen.layout import Namespace
 from ermea.codegen.plan import FilterSum, FilterTerm, KernelPlan
-from ermea.codegen.scalars import BATH, MEAN1, MEAN2, Scalar, frequencies, is_singular
+from ermea.codegen.scalars import BATH, MEAN1, MEAN2, frequencies, is_singular
 from ermea.symbolic import Variant, cluster_mean, nu, w1, w2
 from ermea.symbolic.normal_form import DIAGONAL, TRACE
 from ermea.symbolic.scalars import assumptions
@@ -59,15 +60,15 @@ def lower(variant: Variant) -> KernelPlan:
     )
 
 
-def _whole(coefficient: Scalar) -> FilterSum:
+def _whole(coefficient: Expr) -> FilterSum:
     return (FilterTerm(coupled=coefficient),)
 
 
-def _real_symbol(name: str, parameter: Scalar) -> Scalar:
+def _real_symbol(name: str, parameter: Expr) -> Expr:
     return sympy.Symbol(name, **(parameter.assumptions0 if parameter.is_real else {"real": True}))
 
 
-def _numerical(coefficient: Scalar) -> Scalar:
+def _numerical(coefficient: Expr) -> Expr:
     """The coefficient in what the solver hands to a kernel."""
     for call in coefficient.atoms(*BATH):
         if call.args[0].has(sympy.I) and not call.args[0].is_extended_real:
@@ -81,7 +82,7 @@ def _numerical(coefficient: Scalar) -> Scalar:
     return result.replace(lambda x: x.is_Mul, _use_sinc)
 
 
-def _use_sinc(product: Scalar) -> Scalar:
+def _use_sinc(product: Expr) -> Expr:
     """Write sin(x)/x as sinc(x), which needs no care at x = 0."""
     powers = product.as_powers_dict()
     for sine in (x for x in powers if isinstance(x, sympy.sin) and frequencies(x)):
@@ -100,13 +101,13 @@ def _use_sinc(product: Scalar) -> Scalar:
     return product
 
 
-def _on_shell(coefficient: Scalar) -> Scalar:
+def _on_shell(coefficient: Expr) -> Expr:
     """A secular coefficient on the elements that the solver keeps."""
     bare = coefficient.xreplace({sympy.KroneckerDelta(w1, w2): sympy.S.One})
     return _restrict(bare, {**DIAGONAL, MEAN2: MEAN1})
 
 
-def _restrict(coefficient: Scalar, values: Mapping[Scalar, Scalar]) -> Scalar:
+def _restrict(coefficient: Expr, values: Mapping[Expr, Expr]) -> Expr:
     """Substitute, unless that gives 0/0: then the limit is taken at run time."""
     try:
         result = coefficient.xreplace(values)

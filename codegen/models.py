@@ -4,31 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import sympy
+from sympy import Expr
 
 from ermea.codegen.coefficients import Coefficients, needs_code
 from ermea.codegen.layout import INDENT, bracketed, literal
 from ermea.codegen.rendering import render
-from ermea.codegen.scalars import Scalar
 from ermea.codegen.scope import names_used
 
 Term = tuple[tuple[int, ...], tuple[int, ...]]
+"""The runtime's: the indices of the creators, and those of the annihilators."""
 
 
 @dataclass(frozen=True)
 class LeadPlan:
     name: str
-    channels: Sequence[Mapping[int, Scalar]]
+    channels: Sequence[Mapping[int, Expr]]
     band: str
     """The name of a class in `ermea.runtime.bands`."""
 
-    band_fields: Mapping[str, Any]
-    """Each is a sympy expression, a number, a flag or a tuple of numbers."""
-
-    mu: Scalar
-    beta: Scalar
+    band_fields: Mapping[str, Expr | float | bool | tuple[float, ...]]
+    mu: Expr
+    beta: Expr
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,7 @@ class ModelPlan:
     source_hash: str
     labels: tuple[tuple[int | str, ...], ...]
     groups: tuple[tuple[int, ...], ...]
-    terms: Mapping[Term, Scalar]
+    terms: Mapping[Term, Expr]
     leads: Sequence[LeadPlan]
     parameters: tuple[str, ...]
     coupling_parameters: tuple[str, ...]
@@ -80,7 +77,7 @@ class _Values:
     def __init__(self, coefficients: Coefficients) -> None:
         self._coefficients, self.scope = coefficients, coefficients.scope()
 
-    def text(self, value: Scalar, depth: int, start: str) -> str:
+    def text(self, value: Expr, depth: int, start: str) -> str:
         """`start` and the value, short enough for a row of a list at this depth."""
         text = self._coefficients.text(self.scope, value)
         return start + self.scope.fit(text, len(f"{INDENT * depth}{start},"))
@@ -95,7 +92,7 @@ def _lead(lead: LeadPlan, values: _Values, tables: dict[tuple[float, ...], str])
     for name, value in lead.band_fields.items():
         if isinstance(value, tuple):
             fields.append(f"{name}={tables.setdefault(value, f'TABLE_{len(tables) + 1}')}")
-        elif isinstance(value, sympy.Expr):
+        elif isinstance(value, Expr):
             fields.append(values.text(value, 4, f"{name}="))
         else:
             fields.append(f"{name}={literal(value)}")
@@ -114,7 +111,7 @@ def _row(opening: str, items: Sequence[str], closing: str, depth: int) -> str:
     return bracketed(opening, items, closing + ",", indent=INDENT * depth)[:-1]
 
 
-def _number(value: Scalar) -> str:
+def _number(value: Expr) -> str:
     number = complex(value)
     imaginary = f" {'-' if number.imag < 0 else '+'} {literal(abs(number.imag))}j"
     return literal(number.real) + (imaginary if number.imag else "")

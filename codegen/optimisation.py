@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import permutations
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from ermea.codegen.factorise import factorise, is_singular_term
 from ermea.codegen.plan import (
@@ -20,7 +20,7 @@ from ermea.codegen.plan import (
     inner_products,
     sandwich_products,
 )
-from ermea.codegen.scalars import ONE, Scalar, conjugate, is_real
+from ermea.codegen.scalars import ONE, conjugate, is_real
 
 _FILTERS = ("first", "second", "middle", "mirror")
 _CONJUGATED = ("second", "mirror")
@@ -99,7 +99,7 @@ def _one_of_each_pair(terms: FilterSum) -> FilterSum:
     """In a half, a term may stand in for its adjoint. Turn both the same way, so that they add."""
     uses = Counter(value for term in terms for value in (term.first, term.second))
 
-    def awkwardness(term: FilterTerm) -> tuple[Any, ...]:
+    def awkwardness(term: FilterTerm) -> tuple[bool, int, bool, list[object]]:
         # The commonest filter goes second, where the terms that share it can be collected.
         rest = (term.second, term.mirror, term.outside, term.coupled)
         order = [sympy.default_sort_key(value) for value in rest]
@@ -126,7 +126,7 @@ def _collections(terms: FilterSum, real: bool) -> Iterator[FilterSum]:
 
 def _collect(terms: FilterSum, slot: str, real: bool) -> FilterSum:
     """Join the terms that differ in one factor only; if `real`, only by real weights."""
-    groups: dict[tuple[Any, ...], list[FilterTerm]] = {}
+    groups: dict[tuple[FilterTerm, Expr | None, bool], list[FilterTerm]] = {}
     for term in terms:
         phase = term.constant.as_independent(sympy.I, as_Add=False)[1] if real else None
         # A term that factorises must not be dragged into one that does not.
@@ -147,7 +147,7 @@ def _join(terms: list[FilterTerm], slot: str) -> FilterTerm:
     return replace(terms[0], constant=common, **{slot: total})
 
 
-def _common_factor(constants: list[Scalar]) -> Scalar:
+def _common_factor(constants: list[Expr]) -> Expr:
     """The number in the first constant, times the parameters that all of them hold.
 
     Taking it out makes proportional filters equal, and never divides by a parameter.

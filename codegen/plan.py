@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import sympy
+from sympy import Expr
 
-from ermea.codegen.scalars import MEAN, MEAN1, MEAN2, ONE, SPLITTING, Scalar, W, adjoint, conjugate
+from ermea.codegen.scalars import MEAN, MEAN1, MEAN2, ONE, SPLITTING, W, adjoint, conjugate
 from ermea.symbolic import nu, w1, w2
 from ermea.symbolic.flows import ENERGY, JUMPS, Flow
 
@@ -52,13 +53,13 @@ class FilterTerm:
     what does not factorise.
     """
 
-    constant: Scalar = ONE
-    first: Scalar = ONE
-    second: Scalar = ONE
-    middle: Scalar = ONE
-    mirror: Scalar = ONE
-    outside: Scalar = ONE
-    coupled: Scalar = ONE
+    constant: Expr = ONE
+    first: Expr = ONE
+    second: Expr = ONE
+    middle: Expr = ONE
+    mirror: Expr = ONE
+    outside: Expr = ONE
+    coupled: Expr = ONE
 
     def __mul__(self, other: FilterTerm) -> FilterTerm:
         return FilterTerm(
@@ -76,7 +77,7 @@ class FilterTerm:
             coupled=adjoint(self.coupled),
         )
 
-    def expression(self) -> Scalar:
+    def expression(self) -> Expr:
         """The product, as a function of w1, w2 and nu."""
         return sympy.Mul(
             self.constant,
@@ -93,7 +94,7 @@ FilterSum = tuple[FilterTerm, ...]
 
 def combine(terms: Iterable[FilterTerm]) -> FilterSum:
     """Add up the terms that differ in their constant only."""
-    constants: dict[FilterTerm, Scalar] = {}
+    constants: dict[FilterTerm, Expr] = {}
     for term in terms:
         key = replace(term, constant=ONE)
         constants[key] = constants.get(key, 0) + term.constant
@@ -122,11 +123,11 @@ class KernelPlan:
     name: str
     source_hash: str
 
-    parameters: Mapping[Scalar, str]
+    parameters: Mapping[Expr, str]
     """From the symbols in the terms, whose names are safe identifiers, to the user's names."""
 
     assumptions: tuple[tuple[str, str], ...]
-    equation: Mapping[str, Scalar]
+    equation: Mapping[str, Expr]
     secular: bool
     shift_in_rates: bool
     shift_in_gain: bool
@@ -172,7 +173,7 @@ class KernelPlan:
         return counts
 
 
-def _times(weight: Scalar, terms: FilterSum) -> list[FilterTerm]:
+def _times(weight: Expr, terms: FilterSum) -> list[FilterTerm]:
     """The terms times a function of `SPLITTING`."""
     number, outside = weight.as_coeff_Mul()
     return [term * FilterTerm(constant=number, outside=outside) for term in terms]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
 
 import sympy
+from sympy import Expr
+from sympy.functions.elementary.piecewise import ExprCondPair
 
 from ermea.codegen.accuracy import DECISIONS, difference, slope
 from ermea.codegen.functions import template
-from ermea.codegen.scalars import RESOLUTION, Scalar, is_constant
+from ermea.codegen.scalars import RESOLUTION, is_constant
 
 _LARGEST_EXACT = 1000
 
@@ -40,13 +41,13 @@ _DECISIONS = {
 class Printer:
     """`resolve` gives the text for symbols, and for whatever else already has a name."""
 
-    def __init__(self, resolve: Callable[[Scalar], str | None]) -> None:
+    def __init__(self, resolve: Callable[[Expr], str | None]) -> None:
         self._resolve = resolve
 
-    def text(self, value: Scalar) -> str:
+    def text(self, value: Expr) -> str:
         return self._resolve(value) or f"({self.definition(value)})"
 
-    def definition(self, value: Scalar) -> str:
+    def definition(self, value: Expr) -> str:
         """The text of a value, even if it has a name."""
         if value.is_Atom:
             return _number(value)
@@ -77,7 +78,7 @@ class Printer:
             raise ValueError(f"cannot compile {value}: ermea knows no numerical form of it")
         return text.format(*arguments)
 
-    def combination(self, summands: Iterable[tuple[Any, ...]]) -> str:
+    def combination(self, summands: Iterable[tuple[Expr, *tuple[str, ...]]]) -> str:
         """A sum of products, each given by the arguments of `scaled`."""
         text = ""
         for factor, *operands in summands:
@@ -87,7 +88,7 @@ class Printer:
                 text += f"{' + ' if text else ''}{self.scaled(factor, *operands)}"
         return text
 
-    def scaled(self, factor: Scalar, *operands: str) -> str:
+    def scaled(self, factor: Expr, *operands: str) -> str:
         """The factor times texts. Only the first is scaled, while the arrays are still small.
 
         Division comes early, so that the product of two tiny rates does not underflow.
@@ -118,7 +119,7 @@ class Printer:
         )
         return f"-{text}" if number < 0 else text
 
-    def _decision(self, value: Scalar) -> str:
+    def _decision(self, value: Expr) -> str:
         """Frequencies that differ by rounding count as equal. All else is compared exactly."""
         gap = difference(value)
         if isinstance(value, sympy.Rel) and any(x.is_infinite for x in value.args):
@@ -129,7 +130,7 @@ class Printer:
         second = self.text(value.args[1]) if isinstance(value, sympy.Heaviside) else "0"
         return _DECISIONS[value.func].format(text, second)
 
-    def _argument(self, value: Scalar) -> str:
+    def _argument(self, value: Expr) -> str:
         """a x − a y becomes a (x − y), which is faster and keeps more digits."""
         if value.is_Add and not is_constant(value):
             factors = [sympy.Mul.make_args(term) for term in value.as_ordered_terms()]
@@ -140,7 +141,7 @@ class Printer:
                 return f"({self.scaled(common, self.text(rest))})"
         return self.text(value)
 
-    def _power(self, base: Scalar, exponent: Scalar) -> str:
+    def _power(self, base: Expr, exponent: Expr) -> str:
         # sympy's root of a negative number is imaginary, where NumPy's plain one is NaN.
         plain = base.is_nonnegative or exponent.is_integer
         if exponent == sympy.S.Half:
@@ -149,7 +150,7 @@ class Printer:
             return f"{self.text(base)} ** {self.text(exponent)}"
         return f"elementary.power({self.text(base)}, {self.text(exponent)})"
 
-    def _piecewise(self, branches: tuple[Any, ...]) -> str:
+    def _piecewise(self, branches: tuple[ExprCondPair, ...]) -> str:
         if not branches:
             return "np.nan"
         value, test = branches[0]
@@ -159,7 +160,7 @@ class Printer:
         return f"elementary.where({self.text(test)}, {self.text(value)}, {otherwise})"
 
 
-def _fraction(number: Scalar, imaginary: bool) -> tuple[str, str]:
+def _fraction(number: Expr, imaginary: bool) -> tuple[str, str]:
     """A non-negative number, perhaps times i, as a numerator and a denominator."""
     unit = "j" if imaginary else ""
     exact = number.is_Rational and max(number.p, number.q) <= _LARGEST_EXACT
@@ -170,7 +171,7 @@ def _fraction(number: Scalar, imaginary: bool) -> tuple[str, str]:
     return f"{float(number)!r}{unit}", "1"
 
 
-def _number(value: Scalar) -> str:
+def _number(value: Expr) -> str:
     names = {sympy.I: "1j", sympy.pi: "np.pi", sympy.E: "np.e", sympy.true: "1", sympy.false: "0"}
     if value in names:
         return names[value]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ermea.codegen.emission import KernelCode
 from ermea.codegen.layout import INDENT, WIDTH, literal, paragraph
@@ -27,11 +27,11 @@ def render_kernel(plan: KernelPlan, code: KernelCode) -> str:
     return render("kernel.py.j2", plan=plan, code=code, uses=uses, parameters=parameters)
 
 
-def render(template: str, **context: Any) -> str:
+def render(template: str, **context: object) -> str:
     return _environment().get_template(template).render(marker=MARKER, **context)
 
 
-def _table(values: Sequence[Any], opening: str, *, indent: str = "") -> str:
+def _table(values: Sequence[object], opening: str, *, indent: str = "") -> str:
     """A tuple of literals, on one line if it fits with a comma after it."""
     line = opening + literal(tuple(values))[1:]
     if len(indent + line) < WIDTH:

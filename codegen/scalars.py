@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from functools import cache, lru_cache
-from typing import Any
 
 import sympy
+from sympy import Expr
 from sympy.functions.elementary.hyperbolic import HyperbolicFunction
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from ermea.symbolic import nu, rate, shift, w1, w2
 from ermea.symbolic.normal_form import ADJOINT
 
-Scalar = Any
-"""A commutative sympy expression."""
-
-ONE: Scalar = sympy.S.One
+ONE: Expr = sympy.S.One
 
 W, MEAN = sympy.symbols("w w_mean", real=True)
 """The argument of a filter: a Bohr frequency, and the same between the means of the clusters."""
@@ -61,22 +58,22 @@ _FINITE = (
 )
 
 
-def frequencies(value: Scalar) -> frozenset[Scalar]:
+def frequencies(value: Expr) -> frozenset[Expr]:
     return frozenset(value.free_symbols.intersection(FREQUENCIES))
 
 
-def is_constant(value: Scalar) -> bool:
+def is_constant(value: Expr) -> bool:
     """Is it the same for every transition and every channel?"""
     return not frequencies(value) and not value.has(*BATH)
 
 
-def is_real(value: Scalar) -> bool:
+def is_real(value: Expr) -> bool:
     """Is it real wherever it is finite?"""
     return bool(conjugate(value) == value)
 
 
 @lru_cache(maxsize=4096)
-def conjugate(value: Scalar) -> Scalar:
+def conjugate(value: Expr) -> Expr:
     """The complex conjugate, on cuts too. What is real apart from its poles stays as it is."""
     if value.is_extended_real:
         return value
@@ -97,12 +94,12 @@ def conjugate(value: Scalar) -> Scalar:
     return -value if value is sympy.I else opaque("conjugate")(value)
 
 
-def adjoint(value: Scalar) -> Scalar:
+def adjoint(value: Expr) -> Expr:
     """The coefficient of a term's Hermitian adjoint."""
     return tidy(conjugate(value.xreplace(_SWAP)))
 
 
-def tidy(value: Scalar) -> Scalar:
+def tidy(value: Expr) -> Expr:
     """One spelling for f(w1 − w2) and its mirror image, so that equal factors compare equal."""
     if not frequencies(value):
         return value
@@ -116,7 +113,7 @@ def tidy(value: Scalar) -> Scalar:
     return value
 
 
-def function_of(value: Scalar, old: Scalar, new: Scalar, other: Scalar) -> Scalar | None:
+def function_of(value: Expr, old: Expr, new: Expr, other: Expr) -> Expr | None:
     """`value` with `new` in place of `old`, if that makes the symbol `other` cancel."""
     result = value.xreplace({old: new})
     if result.has(other):
@@ -128,7 +125,7 @@ def function_of(value: Scalar, old: Scalar, new: Scalar, other: Scalar) -> Scala
 
 
 @lru_cache(maxsize=4096)
-def is_singular(value: Scalar) -> bool:
+def is_singular(value: Expr) -> bool:
     """May a denominator vanish, or the like, at some frequency or some value of the bath?"""
     if is_constant(value):
         return False
@@ -142,7 +139,7 @@ def is_singular(value: Scalar) -> bool:
     return any(is_singular(argument) for argument in value.args)
 
 
-def may_cancel(value: Scalar) -> bool:
+def may_cancel(value: Expr) -> bool:
     """False for products and roots of sums of non-negative terms, which keep their digits."""
     if value.is_Atom or isinstance(value, BATH):
         return False
@@ -152,7 +149,7 @@ def may_cancel(value: Scalar) -> bool:
     return not safe or any(map(may_cancel, value.args))
 
 
-def _may_vanish(value: Scalar) -> bool:
+def _may_vanish(value: Expr) -> bool:
     """Parameters count as non-zero: a width of 0 is reported by the solver, not removed."""
     parameters = value.free_symbols - frequencies(value)
     value = value.xreplace(

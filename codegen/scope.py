@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import sympy
+from sympy import Expr
 
 from ermea.codegen.layout import INDENT, Statements, literal, paragraph
 from ermea.codegen.printing import Printer
-from ermea.codegen.scalars import BATH, FREQUENCIES, SPLITTING, Scalar, frequencies, is_real
+from ermea.codegen.scalars import BATH, FREQUENCIES, SPLITTING, frequencies, is_real
 from ermea.symbolic import w1, w2
 
 # Calls that give no floating-point warning for a value that is then discarded or harmless.
@@ -39,7 +40,7 @@ def names_used(functions: Iterable[Body]) -> set[str]:
     return names
 
 
-def describe(value: Scalar) -> str:
+def describe(value: Expr) -> str:
     """A name for a value, from the first few words in it."""
     if isinstance(value, BATH) and value.args[0].is_Symbol:
         suffix = value.args[0].name.removeprefix("w").removeprefix("_")
@@ -61,7 +62,7 @@ def describe(value: Scalar) -> str:
     return {1: "", sympy.S.Half: "half_"}.get(number, "scaled_") + name
 
 
-def formula(value: Scalar, *, first: str = "", rest: str = "") -> str:
+def formula(value: Expr, *, first: str = "", rest: str = "") -> str:
     """A value as a reader would write it, for a docstring."""
     return paragraph(sympy.sstr(value.xreplace({SPLITTING: w1 - w2})), first=first, rest=rest)
 
@@ -74,10 +75,10 @@ class Scope(Statements):
 
     def __init__(
         self,
-        parameters: Mapping[Scalar, str],
+        parameters: Mapping[Expr, str],
         source: str,
-        known: Mapping[Scalar, str],
-        checked: Callable[[Scope, Scalar], str | None] = lambda *_: None,
+        known: Mapping[Expr, str],
+        checked: Callable[[Scope, Expr], str | None] = lambda *_: None,
         *,
         lay_out: bool = True,
     ) -> None:
@@ -86,36 +87,36 @@ class Scope(Statements):
         self.printer = Printer(self._resolve)
         self.source = source
         self._parameters = parameters
-        self._known = dict(known)
-        self._shared: set[Scalar] = set()
+        self._known: dict[Expr, str] = dict(known)
+        self._shared: set[Expr] = set()
         self._silenced = False
 
     @property
-    def grid(self) -> Scalar:
+    def grid(self) -> Expr:
         """A frequency that is at hand, for its shape."""
         return next(x for x in FREQUENCIES if x in self._known)
 
-    def knows(self, value: Scalar) -> bool:
+    def knows(self, value: Expr) -> bool:
         return value in self._known
 
-    def text(self, value: Scalar) -> str:
+    def text(self, value: Expr) -> str:
         return self.printer.text(value)
 
-    def listed(self, values: Iterable[Scalar]) -> str:
+    def listed(self, values: Iterable[Expr]) -> str:
         return f"[{', '.join(map(self.text, values))}]"
 
-    def alias(self, call: Scalar, text: str) -> None:
+    def alias(self, call: Expr, text: str) -> None:
         """Have `text` stand for a value of the bath."""
         if call not in self._known:
             self._remember(call, describe(call), text)
 
-    def _remember(self, value: Scalar, wish: str, text: str) -> str:
+    def _remember(self, value: Expr, wish: str, text: str) -> str:
         self._known[value] = self.assign(wish, text)
         return self._known[value]
 
-    def share(self, values: Iterable[Scalar]) -> None:
+    def share(self, values: Iterable[Expr]) -> None:
         """Have the subexpressions that recur in `values` named at their first use."""
-        uses: Counter[Scalar] = Counter()
+        uses: Counter[Expr] = Counter()
         for value in values:
             parts = sympy.preorder_traversal(value)
             for part in parts:
@@ -134,7 +135,7 @@ class Scope(Statements):
     def ending(self, statement: str) -> Body:
         return Body((*self.lines, statement), self._silenced)
 
-    def _bath(self, call: Scalar) -> str:
+    def _bath(self, call: Expr) -> str:
         """The text that evaluates a rate or a shift."""
         argument = self.text(call.args[0])
         if not frequencies(call):
@@ -144,7 +145,7 @@ class Scope(Statements):
             return f"{function}({argument})"
         return f"elementary.of_real({function}, {argument})"
 
-    def _resolve(self, value: Scalar) -> str | None:
+    def _resolve(self, value: Expr) -> str | None:
         if value in self._known:
             return self._known[value]
         if value in self._parameters:
@@ -169,13 +170,13 @@ class Scope(Statements):
         return None
 
 
-def _is_costly(value: Scalar) -> bool:
-    if not isinstance(value, sympy.Expr) or value.is_Atom or not value.free_symbols:
+def _is_costly(value: Expr) -> bool:
+    if not isinstance(value, Expr) or value.is_Atom or not value.free_symbols:
         return False
     return not value.is_Mul and not (value.is_Pow and value.exp.is_negative)
 
 
-def _may_warn(value: Scalar) -> bool:
+def _may_warn(value: Expr) -> bool:
     if value.is_Atom or value.is_number:
         return False
     if value.is_Pow:

@@ -35,7 +35,7 @@ def read_operator(
     return Polynomial(indexed(terms, labels), real_if_possible(values))
 
 
-def indexed(terms: Iterable[fermions.Term], labels: Sequence[Label]) -> tuple[Term, ...]:
+def indexed(terms: Iterable[fermions.Monomial], labels: Sequence[Label]) -> tuple[Term, ...]:
     mode = {label: index for index, label in enumerate(labels)}
     return tuple(
         (tuple(mode[label] for label in creators), tuple(mode[label] for label in annihilators))

@@ -5,11 +5,9 @@ Mode m is c(*LABELS[m]), and the term ((i, j), (k, l)) is c†_i c†_j c_k c_l.
 Source hash: d736f4ef5b8b4a4ac4d6d39337b50b3b1460369037e8dc92d20ad5f4e0c5093f
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 from ermea.runtime.bands import Chain
 from ermea.runtime.compiled import CompiledLead, CompiledModel
+from ermea.runtime.parameters import Value, Values
 from ermea.runtime.system import Label, Term
 
 __all__ = ["MODEL"]
@@ -165,12 +163,12 @@ FIXED_TERMS: dict[Term, complex] = {
 VARYING_TERMS: tuple[Term, ...] = ()
 
 
-def coefficients(params: Mapping[str, Any]) -> list[Any]:
+def coefficients(params: Values) -> list[Value | complex]:
     """One for each fixed term, then one for each varying term."""
     return [*FIXED_TERMS.values()]
 
 
-def leads(params: Mapping[str, Any]) -> list[CompiledLead]:
+def leads(params: Values) -> list[CompiledLead]:
     """A channel maps modes to their amplitudes."""
     V = params["V"]
     return [

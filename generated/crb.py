@@ -13,7 +13,7 @@ It is proved to preserve trace and hermiticity.
 Source hash: c635919886bcc7ff472dd0784cbdda31084d27008c63e04cc0bfcc390ff01aaf
 """
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 from ermea.runtime import solver
 from ermea.runtime.compiled import ModelLike
@@ -41,7 +41,7 @@ def filters(jump: Jump) -> Filters:
     return Filters(L=jump.L, half_rate_L=rate / 2 * jump.L, shift_L=shift * jump.L, w=jump.w)
 
 
-def gain(f: Filters, sigma: Any, products: Products) -> Array:
+def gain(f: Filters, sigma: object, products: Products) -> Array:
     """A half of the LσL† term."""
     half_rate_L_sigma = products.times(f.half_rate_L, sigma)
     result: Array = products.outer(half_rate_L_sigma, f.L)

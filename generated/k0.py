@@ -13,7 +13,7 @@ It is proved to preserve trace and hermiticity.
 Source hash: 820824a20c54e7892ae2a0c5ef36e148a2d0c11e67b57d997551f049be88e3ab
 """
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 from ermea.runtime import solver
 from ermea.runtime.compiled import ModelLike
@@ -46,7 +46,7 @@ def filters(jump: Jump) -> Filters:
     )
 
 
-def gain(f: Filters, sigma: Any, products: Products) -> Array:
+def gain(f: Filters, sigma: object, products: Products) -> Array:
     """A half of the LσL† term."""
     L_sigma = products.times(f.L, sigma)
     result: Array = products.outer(f.complex_rate * L_sigma, f.L)
@@ -59,7 +59,7 @@ def gain_elements(f: Filters, at: Elements) -> Array:
     return result
 
 
-def loss(f: Filters, sigma: Any, products: Products) -> Array:
+def loss(f: Filters, sigma: object, products: Products) -> Array:
     """The L†Lσ term."""
     L_sigma = products.times(f.L, sigma)
     result: Array = -products.inner(f.L, f.complex_rate * L_sigma)

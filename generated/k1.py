@@ -13,7 +13,7 @@ It is proved to preserve trace and hermiticity.
 Source hash: 0e6e9192bdde25eeb795d05e0df61569bd1615755322bc74509cd598e5ba9340
 """
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 from ermea.runtime import solver
 from ermea.runtime.compiled import ModelLike
@@ -40,7 +40,7 @@ def filters(jump: Jump) -> Filters:
     return Filters(L=jump.L, complex_rate_L=(rate / 2 + 1j * shift) * jump.L, w=jump.w)
 
 
-def gain(f: Filters, sigma: Any, products: Products) -> Array:
+def gain(f: Filters, sigma: object, products: Products) -> Array:
     """A half of the LσL† term."""
     complex_rate_L_sigma = products.times(f.complex_rate_L, sigma)
     result: Array = products.outer(complex_rate_L_sigma, f.L)

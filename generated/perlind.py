@@ -13,7 +13,7 @@ It is proved to preserve trace and hermiticity.
 Source hash: 963ff7906ba86ff4a372dc100500e0ef14acf94bcabb180b337e73b823e09988
 """
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def filters(jump: Jump) -> Filters:
     )
 
 
-def gain(f: Filters, sigma: Any, products: Products) -> Array:
+def gain(f: Filters, sigma: object, products: Products) -> Array:
     """A half of the LσL† term."""
     scaled_sqrt_rate_L_sigma = products.times(f.scaled_sqrt_rate_L, sigma)
     result: Array = products.outer(scaled_sqrt_rate_L_sigma, f.scaled_sqrt_rate_L)

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from itertools import product
-from typing import Any
 
-from ermea.symbolic.fermions import Label, Monomial, label_order
+from ermea.symbolic.fermions import Label, Monomial, OperatorLike, label_order
 from ermea.symbolic.hamiltonian import Hamiltonian, channel_amplitudes
 
 
 def conserved_groups(
-    hamiltonian: Any, channels: Iterable[Any] = ()
+    hamiltonian: OperatorLike, channels: Iterable[OperatorLike] = ()
 ) -> tuple[tuple[Label, ...], ...]:
     """Split the modes into groups whose particle numbers are conserved.
 

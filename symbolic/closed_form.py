@@ -8,18 +8,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cache, cached_property
 from itertools import product
-from typing import Any
 
 import sympy
+from sympy import Basic, Expr, Matrix
 
 from ermea.symbolic.charges import conserved_groups
 from ermea.symbolic.equations import BUILT_IN
 from ermea.symbolic.evaluation import evaluate
 from ermea.symbolic.explicit import Pair, dissipator_elements
-from ermea.symbolic.fermions import Label, Monomial, normal_order
+from ermea.symbolic.fermions import Label, Monomial, OperatorLike, normal_order
 from ermea.symbolic.hamiltonian import Hamiltonian, real_stand_ins
 from ermea.symbolic.identities import vanishes
-from ermea.symbolic.language import as_expression, rate, shift, w
+from ermea.symbolic.language import ExprLike, as_expression, rate, shift, w
 from ermea.symbolic.samples import SamplePoint, sample_points
 from ermea.symbolic.scalars import differentiated, exact, is_finite
 from ermea.symbolic.variant import Variant
@@ -37,18 +37,18 @@ class SymbolicLead:
     """A lead whose functions of energy are sympy expressions in `w`."""
 
     name: str
-    channels: Sequence[Any]
+    channels: Sequence[OperatorLike]
     _: KW_ONLY
-    width: Any = None
+    width: ExprLike | None = None
     """2πρ(w). By default it is a positive symbol, `Gamma_<name>`."""
 
-    occupation: Any = None
+    occupation: ExprLike | None = None
     """f(w). By default it is an undefined function, `f_<name>`."""
 
-    shifts: tuple[Any, Any] = (0, 0)
+    shifts: tuple[ExprLike, ExprLike] = (0, 0)
     """S(w) for an electron that leaves the system, and for one that enters."""
 
-    def _functions(self) -> tuple[tuple[Any, Any], ...]:
+    def _functions(self) -> tuple[tuple[Expr, Expr], ...]:
         """(O, S) for leaving, and for entering."""
         width, occupation = self.width, self.occupation
         if width is None:
@@ -75,7 +75,7 @@ class SmallModel:
     """
 
     def __init__(
-        self, hamiltonian: Any, leads: Sequence[SymbolicLead], equation: Variant | str
+        self, hamiltonian: OperatorLike, leads: Sequence[SymbolicLead], equation: Variant | str
     ) -> None:
         if not isinstance(equation, Variant) and equation not in BUILT_IN:
             raise ValueError(f"equation must be a Variant or one of {list(BUILT_IN)}: {equation!r}")
@@ -107,10 +107,10 @@ class SmallModel:
                 states.append((sector, energy, embedding * vector))
         states.sort(key=lambda state: (sum(state[0]), state[0]))
         self._sectors, self._energies, vectors = zip(*states, strict=True)
-        self._vectors = sympy.Matrix.hstack(*vectors)
+        self._vectors = Matrix.hstack(*vectors)
 
     @property
-    def energies(self) -> tuple[Any, ...]:
+    def energies(self) -> tuple[Expr, ...]:
         """The eigenenergies, by rising particle number."""
         return tuple(map(self._spelt_out, self._energies))
 
@@ -132,50 +132,50 @@ class SmallModel:
         return (*((a, a) for a in states), *coherences)
 
     @property
-    def generator(self) -> Any:
+    def generator(self) -> Matrix:
         """K in dσ/dt = Kσ, on `elements`."""
         return self._spelt_out(self._generator)
 
     @property
-    def steady_state(self) -> Any:
+    def steady_state(self) -> Matrix:
         """σ in the eigenbasis."""
         state = sympy.zeros(len(self._energies))
         for k, element in enumerate(self.elements):
             state[element] = self._average(self._from_real[k, :])
         return state
 
-    def current(self, lead: str) -> Any:
+    def current(self, lead: str) -> Expr:
         """The steady current Tr(N K_lead σ) from a lead into the system."""
         if lead not in self._leads:
             raise ValueError(f"there is no lead {lead!r}; the leads are {list(self._leads)}")
-        counts = sympy.Matrix([[self.particles[a] * (a == b) for a, b in self.elements]])
+        counts = Matrix([[self.particles[a] * (a == b) for a, b in self.elements]])
         return self._average(counts * self._dissipators[lead] * self._from_real)
 
-    def operator(self, expression: Any) -> Any:
+    def operator(self, expression: OperatorLike) -> Matrix:
         """The matrix of a polynomial in `c` and `n`, in the eigenbasis."""
         return self._spelt_out(self._rotated(expression))
 
-    def _spelt_out(self, expression: Any) -> Any:
+    def _spelt_out(self, expression: Expr | Matrix) -> Expr | Matrix:
         return expression.xreplace(self._meanings)
 
-    def _average(self, row: Any) -> Any:
+    def _average(self, row: Matrix) -> Expr:
         """A linear function of the real unknowns, in the steady state."""
         weights = self._weights
         top = sympy.Add(*map(sympy.Mul, self._spelt_out(row.applyfunc(_gathered)), weights))
         bottom = sympy.Add(*weights[: len(self._energies)])
         return _factored(top, bottom) if len(weights) <= _MOST_FACTORED else top / bottom
 
-    def _fock_matrix(self, operator: Any) -> Any:
+    def _fock_matrix(self, operator: OperatorLike) -> Matrix:
         matrix = sympy.zeros(2 ** len(self._modes))
         for term, value in normal_order(operator).items():
             for target, source, sign in _transitions(term, self._modes):
                 matrix[target, source] += sign * exact(value).xreplace(self._real)
         return matrix
 
-    def _rotated(self, operator: Any) -> Any:
+    def _rotated(self, operator: OperatorLike) -> Matrix:
         return (self._vectors.H * self._fock_matrix(operator) * self._vectors).expand()
 
-    def _eigenpairs(self, matrix: Any) -> list[tuple[Any, Any]]:
+    def _eigenpairs(self, matrix: Matrix) -> list[tuple[Expr, Matrix]]:
         if matrix.rows != 2:
             return _eigenpairs(matrix)
         mean, detuning = matrix.trace() / 2, sympy.expand(matrix[0, 0] - matrix[1, 1]) / 2
@@ -191,12 +191,12 @@ class SmallModel:
             self._meanings[sine] = self._spelt_out(sympy.sin(angle))
         phase = hopping / size
         return [
-            (mean - radius, sympy.Matrix([-sine, phase * cosine])),
-            (mean + radius, sympy.Matrix([cosine, phase * sine])),
+            (mean - radius, Matrix([-sine, phase * cosine])),
+            (mean + radius, Matrix([cosine, phase * sine])),
         ]
 
     @cached_property
-    def _dissipators(self) -> dict[str, Any]:
+    def _dissipators(self) -> dict[str, Matrix]:
         clusters = defaultdict(list)
         for sector, energy in zip(self._sectors, self._energies, strict=True):
             clusters[sector].append(energy)
@@ -215,12 +215,12 @@ class SmallModel:
         return matrices
 
     @cached_property
-    def _generator(self) -> Any:
+    def _generator(self) -> Matrix:
         gaps = (self._energies[a] - self._energies[b] for a, b in self.elements)
         return sum(self._dissipators.values(), sympy.diag(*(-sympy.I * gap for gap in gaps)))
 
     @cached_property
-    def _from_real(self) -> Any:
+    def _from_real(self) -> Matrix:
         """From real and imaginary parts to `elements`. They keep I out of a real result."""
         change = sympy.eye(len(self.elements))
         for k, (a, b) in enumerate(self.elements):
@@ -230,7 +230,7 @@ class SmallModel:
         return change
 
     @cached_property
-    def _weights(self) -> list[Any]:
+    def _weights(self) -> list[Expr]:
         """The real unknowns of the steady state, before it is normalised."""
         if len(self.elements) > _MOST_UNKNOWNS:
             raise ValueError(
@@ -261,7 +261,7 @@ def _transitions(term: Monomial, modes: Sequence[Label]) -> Iterator[tuple[int, 
             yield state, source, sign
 
 
-def _eigenpairs(matrix: Any) -> list[tuple[Any, Any]]:
+def _eigenpairs(matrix: Matrix) -> list[tuple[Expr, Matrix]]:
     polynomial = matrix.charpoly(sympy.Dummy())
     factors = sympy.factor_list(polynomial.as_expr(), polynomial.gen)[1]
     if any(sympy.degree(factor, polynomial.gen) > 2 for factor, _ in factors):
@@ -273,8 +273,8 @@ def _eigenpairs(matrix: Any) -> list[tuple[Any, Any]]:
     ]
 
 
-def _orthonormal(vectors: Sequence[Any]) -> list[Any]:
-    basis: list[Any] = []
+def _orthonormal(vectors: Sequence[Matrix]) -> list[Matrix]:
+    basis: list[Matrix] = []
     for vector in vectors:
         for unit in basis:
             vector = vector - unit * (unit.H * vector)[0]
@@ -282,7 +282,7 @@ def _orthonormal(vectors: Sequence[Any]) -> list[Any]:
     return basis
 
 
-def _in_bath(value: Any, rate_of_w: Any, shift_of_w: Any) -> Any:
+def _in_bath(value: Expr, rate_of_w: Expr, shift_of_w: Expr) -> Expr:
     result = value.replace(
         lambda x: isinstance(x, rate | shift),
         lambda x: (rate_of_w if isinstance(x, rate) else shift_of_w).xreplace({w: x.args[0]}),
@@ -294,7 +294,7 @@ def _in_bath(value: Any, rate_of_w: Any, shift_of_w: Any) -> Any:
     return differentiated(result)
 
 
-def _opaque(expression: Any) -> tuple[Any, Mapping[Any, Any]]:
+def _opaque(expression: Basic) -> tuple[Basic, Mapping[Expr, Expr]]:
     """Symbols in place of functions and roots, which polynomial algebra would only take apart."""
     roots = {x for x in expression.atoms(sympy.Pow) if not (x.exp.is_Integer or x.is_number)}
     sums = {x for x in expression.atoms(sympy.Pow) if x.exp.is_negative and x.has(sympy.exp)}
@@ -303,12 +303,12 @@ def _opaque(expression: Any) -> tuple[Any, Mapping[Any, Any]]:
     return expression.xreplace(symbols), {symbol: part for part, symbol in symbols.items()}
 
 
-def _gathered(entry: Any) -> Any:
+def _gathered(entry: Expr) -> Expr:
     polynomial, meanings = _opaque(entry)
     return sympy.factor_terms(sympy.expand(polynomial)).xreplace(meanings)
 
 
-def _factored(top: Any, bottom: Any) -> Any:
+def _factored(top: Expr, bottom: Expr) -> Expr:
     """The ratio in lowest terms, unless so many variables would only make it longer."""
     pair, meanings = _opaque(sympy.Tuple(top, bottom))
     if len(pair.free_symbols) > _MOST_VARIABLES:
@@ -316,20 +316,20 @@ def _factored(top: Any, bottom: Any) -> Any:
     return (sympy.factor(pair[0].expand()) / sympy.factor(pair[1].expand())).xreplace(meanings)
 
 
-def _has_full_rank(rows: Any, sample: SamplePoint) -> bool:
+def _has_full_rank(rows: Matrix, sample: SamplePoint) -> bool:
     numbers = [[sample.number(entry) or 0.0 for entry in row] for row in rows.tolist()]
     scale = math.prod(max(map(abs, row)) for row in numbers)
     return any(abs(complex(cofactor)) > 1e-13 * scale for cofactor in _null_vector(numbers))
 
 
-def _null_vector(rows: list[list[Any]]) -> list[Any]:
+def _null_vector(rows: list[list[Expr | complex]]) -> list[Expr | complex]:
     """The cofactors of an (n − 1) × n matrix, by Laplace's expansion and not multiplied out."""
 
-    def without(columns: tuple[int, ...], k: int) -> Any:
+    def without(columns: tuple[int, ...], k: int) -> Expr | complex:
         return (-1) ** k * minor(columns[:k] + columns[k + 1 :])
 
     @cache
-    def minor(columns: tuple[int, ...]) -> Any:
+    def minor(columns: tuple[int, ...]) -> Expr | complex:
         if not columns:
             return 1
         row = rows[len(columns) - 1]

@@ -6,11 +6,12 @@ The coupling is H_I = L B† + L† B, and the correlation function ⟨B(τ) B�
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
+from sympy import Expr
 
-from ermea.symbolic.language import Dagger, L, filtered, rate, shift, sigma, w
+from ermea.symbolic.language import Dagger, ExprLike, L, filtered, rate, shift, sigma, w
 from ermea.symbolic.normal_form import NormalForm, as_coefficient, reduce_expression
 from ermea.symbolic.variant import Variant
 
@@ -20,8 +21,8 @@ _TAU = sympy.Dummy("tau", positive=True)
 class _Tensor(NamedTuple):
     """A system operator times a row of bath operators, each at its own time."""
 
-    system: Any
-    bath: tuple[tuple[str, Any], ...]
+    system: Expr
+    bath: tuple[tuple[str, Expr], ...]
 
     def times(self, other: _Tensor, sign: int = 1) -> _Tensor:
         return _Tensor(sign * self.system * other.system, self.bath + other.bath)
@@ -31,7 +32,7 @@ _COUPLING = (_Tensor(L, (("B†", 0),)), _Tensor(Dagger(L), (("B", 0),)))
 _PRODUCT_STATE = [_Tensor(sigma, (("ρ", 0),))]
 
 
-def born_markov(name: str, *, before: Any = 0, after: Any = 0) -> Variant:
+def born_markov(name: str, *, before: ExprLike = 0, after: ExprLike = 0) -> Variant:
     """Derive −∫_0^∞ dτ Tr_B [H_I, exp(−iL_0 τ) [H_I, ρ(t − τ)]] for a Markov substitution.
 
     ρ(t − τ) becomes σ(t) ⊗ ρ_B, and the lag is made up for by the free evolution exp(iL_0 τ):
@@ -52,7 +53,7 @@ def _commutator(terms: list[_Tensor]) -> list[_Tensor]:
     return [x for h in _COUPLING for term in terms for x in (h.times(term), term.times(h, -1))]
 
 
-def _evolve(terms: list[_Tensor], time: Any) -> list[_Tensor]:
+def _evolve(terms: list[_Tensor], time: Expr) -> list[_Tensor]:
     """exp(−iH_0 t) X exp(iH_0 t)."""
     phase = sympy.exp(sympy.I * w * time)
     return [
@@ -70,7 +71,7 @@ def _integrate(term: _Tensor) -> NormalForm:
         return NormalForm(*[sympy.S.Zero] * 3)
     direction = sympy.expand((later - earlier) / _TAU)
 
-    def transform(oscillation: Any) -> Any:
+    def transform(oscillation: Expr) -> Expr:
         """Of C(±τ) times a exp(iΩτ), with C(−τ) = C(τ)*."""
         if oscillation == 0:
             return oscillation

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from collections.abc import Iterable
 
 import sympy
+from sympy import Expr, Symbol
 from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
@@ -24,23 +25,23 @@ def latex_text(text: str) -> str:
 
 
 class _Printer(LatexPrinter):  # type: ignore[misc]
-    def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
+    def _print_Symbol(self, symbol: Symbol, style: str = "plain") -> str:
         if _PLAIN_NAME.fullmatch(symbol.name):
             return str(super()._print_Symbol(symbol, style))
         return latex_text(symbol.name)
 
-    def _print_Function(self, call: Any, exp: str | None = None) -> str:
+    def _print_Function(self, call: Expr, exp: str | None = None) -> str:
         if isinstance(call, AppliedUndef) and not _PLAIN_NAME.fullmatch(call.name):
             return latex_call(self, latex_text(call.name), call.args, exp)
         return str(super()._print_Function(call, exp))
 
 
-def latex_call(printer: Any, name: str, arguments: Any, exp: str | None) -> str:
+def latex_call(printer: LatexPrinter, name: str, arguments: Iterable[Expr], exp: str | None) -> str:
     call = rf"{name}\left({', '.join(map(printer._print, arguments))}\right)"
     return call if exp is None else f"{call}^{{{exp}}}"
 
 
-def latex(expression: Any) -> str:
+def latex(expression: Expr | complex) -> str:
     return str(_Printer().doprint(sympy.sympify(expression, strict=True)))
 
 

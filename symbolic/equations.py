@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from sympy import I, conjugate, sqrt
+from sympy import Expr, I, conjugate, sqrt
 
 from ermea.symbolic.language import Dagger, L, filtered, rate, shift, sigma, w, w1, w2
 from ermea.symbolic.variant import Variant
@@ -14,7 +12,7 @@ __all__ = ["BUILT_IN", "crb", "davies", "k0", "k1", "k2", "perlind"]
 F = rate(w) / 2 + I * shift(w)
 
 
-def _redfield(name: str, outer: Any, inner: Any) -> Variant:
+def _redfield(name: str, outer: Expr, inner: Expr) -> Variant:
     """−[outer, inner] + h.c."""
     half = inner * outer - outer * inner
     return Variant(name, half + Dagger(half))

@@ -8,7 +8,7 @@ from functools import cache
 import sympy
 from sympy import Expr
 
-from ermea.symbolic.language import as_expression
+from ermea.symbolic.language import ExprLike, as_expression
 from ermea.symbolic.numerics import Ball, Evaluator, NoValueError
 from ermea.symbolic.scalars import contradicted, exact, is_finite, is_unknown_call
 
@@ -47,7 +47,7 @@ def _without_infinities(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
     return number(expression)
 
 
-def evaluate(expression: Expr, values: Mapping[Expr | str, complex | Expr]) -> complex:
+def evaluate(expression: Expr, values: Mapping[Expr | str, ExprLike]) -> complex:
     """A closed form in numbers, with as many digits on the way as cancellation needs.
 
     Unlike `evalf`, this computes each repeated part once.

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import product
-from typing import Any
 
 import sympy
+from sympy import Expr, Matrix
 
 from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.identities import vanishes
-from ermea.symbolic.language import FREQUENCIES, as_expression, nu, w1, w2
+from ermea.symbolic.language import FREQUENCIES, ExprLike, as_expression, nu, w1, w2
 from ermea.symbolic.limits import restrict
+from ermea.symbolic.matrices import MatrixLike
 from ermea.symbolic.normal_form import NormalForm
 from ermea.symbolic.scalars import MEANS, exact, is_finite, substitute
 from ermea.symbolic.time_limit import in_time
@@ -20,9 +21,9 @@ from ermea.symbolic.time_limit import in_time
 Pair = tuple[int, int]
 
 
-def dissipator_matrix(form: NormalForm, energies: Sequence[Any], jump: Any) -> Any:
+def dissipator_matrix(form: NormalForm, energies: Sequence[ExprLike], jump: MatrixLike) -> Matrix:
     energies = [as_expression(energy, "an energy") for energy in energies]
-    jump, size = sympy.Matrix(jump), len(energies)
+    jump, size = Matrix(jump), len(energies)
     if jump.shape != (size, size):
         raise ValueError(f"{size} energies need a {size} × {size} matrix, not {jump.shape}")
     matrix = sympy.zeros(size**2)
@@ -32,8 +33,8 @@ def dissipator_matrix(form: NormalForm, energies: Sequence[Any], jump: Any) -> A
 
 
 def dissipator_elements(
-    form: NormalForm, energies: Sequence[Any], means: Sequence[Any], jump: Any
-) -> Iterator[tuple[Pair, Pair, Any]]:
+    form: NormalForm, energies: Sequence[Expr], means: Sequence[Expr], jump: Matrix
+) -> Iterator[tuple[Pair, Pair, Expr]]:
     """Summands (element of dσ/dt, element of σ, factor). `means` are the clusters' energies."""
     for energy in energies:
         if energy.has(*FREQUENCIES):
@@ -43,14 +44,14 @@ def dissipator_elements(
     has_floats = sympy.Tuple(*energies).has(sympy.Float)
     energies, means = (list(map(exact, x)) for x in (energies, means))
 
-    def at(coefficient: Any, *pairs: Pair) -> Any:
+    def at(coefficient: Expr, *pairs: Pair) -> Expr:
         gaps, mean_gaps = (
             tuple(sympy.expand(x[i] - x[j]) for i, j in pairs) for x in (energies, means)
         )
         return evaluate(coefficient, (*gaps, *mean_gaps))
 
     @cache
-    def evaluate(coefficient: Any, gaps: tuple[Any, ...]) -> Any:
+    def evaluate(coefficient: Expr, gaps: tuple[Expr, ...]) -> Expr:
         value = in_time("evaluate the coefficients", lambda: _evaluate(coefficient, gaps))
         return sympy.nfloat(value) if has_floats else value
 
@@ -62,7 +63,7 @@ def dissipator_elements(
             yield (z, b), (z, d), weight * at(form.right, (b, a), (d, a), (z, d))
 
 
-def _evaluate(coefficient: Any, gaps: Sequence[Any]) -> Any:
+def _evaluate(coefficient: Expr, gaps: Sequence[Expr]) -> Expr:
     point = dict(zip((w1, w2, nu, *MEANS), gaps, strict=True))
     deltas = {
         delta: sympy.Integer(vanishes(substitute(delta.args[0] - delta.args[1], point)))

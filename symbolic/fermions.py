@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import numbers
 import re
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Protocol, SupportsIndex, TypeAlias, runtime_checkable
 
 import sympy
+from sympy import Expr
+from sympy.printing.latex import LatexPrinter
 
 from ermea.symbolic.display import latex_text
-from ermea.symbolic.language import Dagger, as_expression
+from ermea.symbolic.language import Dagger, ExprLike, as_expression
 
 Label = tuple[int | str, ...]
 Monomial = tuple[tuple[Label, ...], tuple[Label, ...]]
@@ -20,6 +23,38 @@ Monomial = tuple[tuple[Label, ...], tuple[Label, ...]]
 
 Word = tuple[tuple[Label, bool], ...]
 """Operators from left to right: the mode of each, and whether it creates."""
+
+Modes = Iterable[Label | int | str]
+"""In any order. A label of one part need not be a tuple."""
+
+RawTerm: TypeAlias = tuple[tuple[Modes, Modes], ExprLike]
+"""((creators, annihilators), coefficient), as a user may write it."""
+
+_LabelOrder = tuple[tuple[bool, int | str], ...]
+
+
+class NormalOrdered(ABC):
+    """An operator that keeps its terms in normal order, as a `Hamiltonian` does."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> dict[Monomial, Expr]:
+        """The coefficients, as from `normal_order`."""
+
+
+@runtime_checkable
+class OpenFermionOperator(Protocol):
+    """What is read of an operator of OpenFermion, which is never imported."""
+
+    @property
+    def terms(self) -> Mapping[tuple[tuple[int, int], ...], ExprLike]: ...
+
+    @property
+    def different_indices_commute(self) -> bool: ...
+
+
+OperatorLike: TypeAlias = ExprLike | NormalOrdered | OpenFermionOperator
+"""A polynomial in fermion operators, in any form that `normal_order` takes."""
 
 
 class Fermion(sympy.Symbol):  # type: ignore[misc]
@@ -29,29 +64,30 @@ class Fermion(sympy.Symbol):  # type: ignore[misc]
     creates: bool
     label: Label
 
-    def __new__(cls, label: Label, creates: bool) -> Any:
+    def __new__(cls, label: Label, creates: bool) -> Fermion:
         name = f"c({', '.join(map(repr, label))})"
-        self = sympy.Symbol.__xnew__(cls, f"Dagger({name})" if creates else name, commutative=False)
+        name = f"Dagger({name})" if creates else name
+        self: Fermion = sympy.Symbol.__xnew__(cls, name, commutative=False)
         self.label, self.creates = label, creates
         return self
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         return Fermion, (self.label, self.creates)
 
-    def _eval_adjoint(self) -> Any:
+    def _eval_adjoint(self) -> Fermion:
         return _operator(self.label, not self.creates)
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: LatexPrinter) -> str:
         parts = (latex_text(part) if isinstance(part, str) else str(part) for part in self.label)
         return "{c" + (r"^{\dagger}" if self.creates else "") + "_{" + ",".join(parts) + "}}"
 
 
 @lru_cache(maxsize=4096)
-def _operator(label: Label, creates: bool) -> Any:
+def _operator(label: Label, creates: bool) -> Fermion:
     return Fermion(label, creates)
 
 
-def as_label(parts: Iterable[Any]) -> Label:
+def as_label(parts: Iterable[object]) -> Label:
     label: list[int | str] = []
     for part in parts:
         if isinstance(part, bool) or not isinstance(part, str | numbers.Integral):
@@ -63,23 +99,23 @@ def as_label(parts: Iterable[Any]) -> Label:
 
 
 @lru_cache(maxsize=4096)
-def label_order(label: Label) -> tuple[tuple[bool, int | str], ...]:
+def label_order(label: Label) -> _LabelOrder:
     """A sort key under which integers come before strings."""
     return tuple((isinstance(part, str), part) for part in label)
 
 
-def c(*labels: int | str) -> Any:
+def c(*labels: int | str) -> Expr:
     """The annihilator of the mode with these labels."""
     return _operator(as_label(labels), False)
 
 
-def n(*labels: int | str) -> Any:
+def n(*labels: int | str) -> Expr:
     """The number operator of the mode with these labels."""
     annihilator = c(*labels)
     return Dagger(annihilator) * annihilator
 
 
-def term_operator(term: Monomial) -> Any:
+def term_operator(term: Monomial) -> Expr:
     return sympy.Mul(*(_operator(*letter) for letter in _word(term)))
 
 
@@ -91,31 +127,30 @@ def adjoint_term(term: Monomial) -> Monomial:
     return term[1][::-1], term[0][::-1]
 
 
-def normal_order(expression: Any) -> dict[Monomial, Any]:
+def normal_order(expression: OperatorLike) -> dict[Monomial, Expr]:
     """A polynomial in fermion operators as {(creators, annihilators): coefficient}.
 
     The labels of the creators ascend and those of the annihilators descend, so that
     n(0) n(1) has the coefficient +1. Terms that cancel are left out.
     """
-    terms = getattr(expression, "terms", None)
-    if not isinstance(terms, Mapping):
-        return _ordered(as_expression(expression, "an operator"))
-    if not hasattr(expression, "actions"):
-        return order_terms(terms.items())
+    if isinstance(expression, NormalOrdered):
+        return dict(expression.terms)
+    if isinstance(expression, Expr) or not isinstance(expression, OpenFermionOperator):
+        return _collect(_words(as_expression(expression, "an operator")))
     # OpenFermion's bosons and qubits have the same layout as its fermions.
     if expression.different_indices_commute:
         raise TypeError(f"a {type(expression).__name__} is not made of fermion operators")
     return _collect(
         (tuple((as_label([mode]), bool(action)) for mode, action in word), _coefficient(value))
-        for word, value in terms.items()
+        for word, value in expression.terms.items()
     )
 
 
-def order_terms(terms: Iterable[tuple[Any, Any]]) -> dict[Monomial, Any]:
+def order_terms(terms: Iterable[RawTerm]) -> dict[Monomial, Expr]:
     """`normal_order` for pairs ((creators, annihilators), coefficient), in any order of labels."""
-    labels: dict[Any, Label] = {}
+    labels: dict[Label | int | str, Label] = {}
 
-    def label(parts: Any) -> Label:
+    def label(parts: Label | int | str) -> Label:
         if parts not in labels:
             labels[parts] = as_label(parts if isinstance(parts, tuple) else [parts])
         return labels[parts]
@@ -126,10 +161,10 @@ def order_terms(terms: Iterable[tuple[Any, Any]]) -> dict[Monomial, Any]:
     )
 
 
-def _coefficient(value: Any) -> Any:
+def _coefficient(value: ExprLike) -> Expr:
     if isinstance(value, float):
         return sympy.Float(float(value))
-    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Rational | sympy.Expr):
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Rational | Expr):
         return sympy.Float(float(value))
     coefficient = as_expression(value, "a coefficient")
     if not coefficient.is_commutative:
@@ -144,11 +179,7 @@ def _word(term: Monomial) -> Word:
     return (*[(label, True) for label in term[0]], *[(label, False) for label in term[1]])
 
 
-def _ordered(expression: Any) -> dict[Monomial, Any]:
-    return _collect(_words(expression))
-
-
-def _words(expression: Any) -> list[tuple[Word, Any]]:
+def _words(expression: Expr) -> list[tuple[Word, Expr]]:
     """The expression, multiplied out."""
     if isinstance(expression, Fermion):
         return [(((expression.label, expression.creates),), sympy.S.One)]
@@ -184,9 +215,9 @@ def _words(expression: Any) -> list[tuple[Word, Any]]:
     raise ValueError(f"{expression} is not a polynomial in the fermion operators c and Dagger(c)")
 
 
-def _product(factors: Iterable[list[tuple[Word, Any]]]) -> list[tuple[Word, Any]]:
+def _product(factors: Iterable[list[tuple[Word, Expr]]]) -> list[tuple[Word, Expr]]:
     one = sympy.S.One
-    words: list[tuple[Word, Any]] = [((), one)]
+    words: list[tuple[Word, Expr]] = [((), one)]
     for factor in factors:
         # Collecting keeps powers from growing exponentially.
         if min(len(words), len(factor)) > 1 or any(len(word) > 4 for word, _ in words):
@@ -199,7 +230,7 @@ def _product(factors: Iterable[list[tuple[Word, Any]]]) -> list[tuple[Word, Any]
     return words
 
 
-def _collect(words: Iterable[tuple[Word, Any]]) -> dict[Monomial, Any]:
+def _collect(words: Iterable[tuple[Word, Expr]]) -> dict[Monomial, Expr]:
     summands = defaultdict(list)
     for word, value in words:
         for term, sign in _wick(word):
@@ -213,9 +244,9 @@ def _collect(words: Iterable[tuple[Word, Any]]) -> dict[Monomial, Any]:
     return terms
 
 
-def _term_order(term: Monomial) -> tuple[Any, ...]:
+def _term_order(term: Monomial) -> tuple[int, int, list[_LabelOrder]]:
     creators, annihilators = term
-    return len(creators), len(annihilators), *map(label_order, creators + annihilators[::-1])
+    return len(creators), len(annihilators), [*map(label_order, creators + annihilators[::-1])]
 
 
 def _wick(word: Word, sign: int = 1) -> Iterator[tuple[Monomial, int]]:

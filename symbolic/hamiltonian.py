@@ -6,9 +6,9 @@ import cmath
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import chain, islice
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
 from sympy.core.function import AppliedUndef
 
 from ermea.symbolic.conjugation import conjugate
@@ -16,6 +16,9 @@ from ermea.symbolic.display import latex
 from ermea.symbolic.fermions import (
     Label,
     Monomial,
+    NormalOrdered,
+    OperatorLike,
+    RawTerm,
     adjoint_term,
     label_order,
     normal_order,
@@ -23,7 +26,7 @@ from ermea.symbolic.fermions import (
     term_operator,
     term_text,
 )
-from ermea.symbolic.language import as_expression
+from ermea.symbolic.language import ExprLike, as_expression
 from ermea.symbolic.samples import sample_points
 from ermea.symbolic.scalars import as_real, is_finite, is_plain
 
@@ -31,7 +34,7 @@ _ROUNDING = 4e-12
 _TERMS_SHOWN = 40
 
 
-class Hamiltonian:
+class Hamiltonian(NormalOrdered):
     """A Hermitian polynomial in fermion operators that conserves the particle number.
 
     It is made from a sympy expression, an OpenFermion `FermionOperator` or another Hamiltonian.
@@ -41,21 +44,22 @@ class Hamiltonian:
     # NumPy scalars then leave `x * hamiltonian` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, expression: Any) -> None:
-        known = isinstance(expression, Hamiltonian)
-        self._terms: dict[Monomial, Any] = (
-            expression._terms if known else _checked(normal_order(expression))
+    def __init__(self, expression: OperatorLike) -> None:
+        self._terms: dict[Monomial, Expr] = (
+            expression._terms
+            if isinstance(expression, Hamiltonian)
+            else _checked(normal_order(expression))
         )
 
     @classmethod
-    def from_terms(cls, terms: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) -> Hamiltonian:
+    def from_terms(cls, terms: Mapping[Monomial, ExprLike] | Iterable[RawTerm]) -> Hamiltonian:
         """From ((creator labels, annihilator labels), coefficient). Repeated terms add up."""
         self = cls.__new__(cls)
         self._terms = _checked(order_terms(terms.items() if isinstance(terms, Mapping) else terms))
         return self
 
     @property
-    def terms(self) -> dict[Monomial, Any]:
+    def terms(self) -> dict[Monomial, Expr]:
         """The coefficients, as from `normal_order`."""
         return self._terms
 
@@ -65,47 +69,49 @@ class Hamiltonian:
         return tuple(sorted(labels, key=label_order))
 
     @cached_property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[Symbol, ...]:
         symbols = {symbol for value in self._terms.values() for symbol in value.free_symbols}
         return tuple(sorted(symbols, key=lambda symbol: symbol.name))
 
-    def as_expr(self) -> Any:
+    def as_expr(self) -> Expr:
         return _expression(self._terms.items())
 
-    def subs(self, *substitutions: Any) -> Hamiltonian:
+    def subs(self, *substitutions: object) -> Hamiltonian:
         """Substitute in the coefficients, with the arguments of sympy's `subs`."""
         return self.from_terms((term, x.subs(*substitutions)) for term, x in self._terms.items())
 
     def adjoint(self) -> Hamiltonian:
         return self
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: OperatorLike) -> Hamiltonian | Expr:
         return self._combined(chain(self._terms.items(), normal_order(other).items()))
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> Any:
-        return self + -other
+    def __sub__(self, other: OperatorLike) -> Hamiltonian | Expr:
+        negated = ((term, -value) for term, value in normal_order(other).items())
+        return self._combined(chain(self._terms.items(), negated))
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: OperatorLike) -> Hamiltonian | Expr:
         return -self + other
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Hamiltonian | Expr:
         return self * -1
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: ExprLike | Hamiltonian) -> Hamiltonian | Expr:
         factor = other.as_expr() if isinstance(other, Hamiltonian) else _factor(other)
         if not factor.is_commutative:
             return self.as_expr() * factor
         return self._combined((term, factor * value) for term, value in self._terms.items())
 
-    def __rmul__(self, other: Any) -> Any:
-        return self * other if _factor(other).is_commutative else other * self.as_expr()
+    def __rmul__(self, other: ExprLike) -> Hamiltonian | Expr:
+        factor = _factor(other)
+        return self * factor if factor.is_commutative else factor * self.as_expr()
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: ExprLike) -> Hamiltonian | Expr:
         return self * (1 / _factor(other))
 
-    def _combined(self, terms: Iterable[tuple[Monomial, Any]]) -> Any:
+    def _combined(self, terms: Iterable[tuple[Monomial, Expr]]) -> Hamiltonian | Expr:
         """A Hamiltonian, or a sympy expression while the sum waits for a term's adjoint."""
         pairs = list(terms)
         try:
@@ -134,7 +140,7 @@ class _NotHermitianError(ValueError):
     pass
 
 
-def channel_amplitudes(channel: Any) -> dict[Label, Any]:
+def channel_amplitudes(channel: OperatorLike) -> dict[Label, Expr]:
     """The amplitudes V of a channel Σ_m V_m c_m."""
     amplitudes = {}
     for term, value in normal_order(channel).items():
@@ -149,19 +155,19 @@ def channel_amplitudes(channel: Any) -> dict[Label, Any]:
     return amplitudes
 
 
-def _factor(value: Any) -> Any:
+def _factor(value: ExprLike) -> Expr:
     return as_expression(value, "a factor of a Hamiltonian")
 
 
-def _expression(terms: Iterable[tuple[Monomial, Any]]) -> Any:
+def _expression(terms: Iterable[tuple[Monomial, Expr]]) -> Expr:
     return sympy.Add(*(value * term_operator(term) for term, value in terms))
 
 
-def _text(term: Monomial, value: Any) -> str:
+def _text(term: Monomial, value: Expr) -> str:
     return f"({value})*{term_text(term)}" if any(term) else f"({value})"
 
 
-def _finite_number(term: Monomial, value: Any) -> complex | None:
+def _finite_number(term: Monomial, value: Expr) -> complex | None:
     """The coefficient as a Python number, or None if it is symbolic."""
     number: complex | None = None
     if value.is_Float or value.is_Rational:
@@ -182,7 +188,7 @@ def _finite_number(term: Monomial, value: Any) -> complex | None:
     return number
 
 
-def _checked(terms: dict[Monomial, Any]) -> dict[Monomial, Any]:
+def _checked(terms: dict[Monomial, Expr]) -> dict[Monomial, Expr]:
     """The terms of a valid Hamiltonian, with Hermitian partners rid of their rounding errors."""
     numbers = {term: _finite_number(term, value) for term, value in terms.items()}
     noise = _ROUNDING * max((abs(x) for term, x in numbers.items() if x and any(term)), default=0)
@@ -217,7 +223,7 @@ def _checked(terms: dict[Monomial, Any]) -> dict[Monomial, Any]:
     return checked
 
 
-def _hermiticity_fault(term: Monomial, terms: Mapping[Monomial, Any]) -> str:
+def _hermiticity_fault(term: Monomial, terms: Mapping[Monomial, Expr]) -> str:
     partner = adjoint_term(term)
     if partner == term:
         fault = "needs a real coefficient"
@@ -228,7 +234,7 @@ def _hermiticity_fault(term: Monomial, terms: Mapping[Monomial, Any]) -> str:
     return f"the Hamiltonian is not Hermitian: the term {_text(term, terms[term])} {fault}"
 
 
-def real_stand_ins(values: Iterable[Any]) -> dict[Any, Any]:
+def real_stand_ins(values: Iterable[Expr]) -> dict[Expr, Expr]:
     everything = sympy.Tuple(*values)
     marks = everything.atoms(sympy.conjugate, sympy.re, sympy.im, sympy.arg)
     conjugated = {mark.args[0] for mark in marks}
@@ -238,7 +244,7 @@ def real_stand_ins(values: Iterable[Any]) -> dict[Any, Any]:
     }
 
 
-def _may_be_conjugates(value: Any, partner: Any, noise: float) -> bool:
+def _may_be_conjugates(value: Expr, partner: Expr, noise: float) -> bool:
     """False if the two differ at every sample of the parameters.
 
     Something like sqrt(1 - x) is real for some values only. A model checks again at its own.

@@ -2,32 +2,51 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Protocol, SupportsFloat, TypeAlias, TypeVar, overload, runtime_checkable
 
 import sympy
+from sympy import Expr
+from sympy.printing.latex import LatexPrinter
 
 from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.display import latex_call
+
+ExprLike: TypeAlias = Expr | complex | SupportsFloat
+"""A sympy expression, or any number that sympy converts. Text is neither."""
 
 w, w1, w2, nu = sympy.symbols("w w1 w2 nu", real=True)
 FREQUENCIES = (w, w1, w2, nu)
 
 
-def as_expression(value: Any, role: str) -> Any:
+def as_expression(value: object, role: str) -> Expr:
     """A number or a sympy expression as the latter. Text is never parsed."""
     try:
         expression = sympy.sympify(value, strict=True)
     except sympy.SympifyError:
         expression = None
-    if not isinstance(expression, sympy.Expr) or expression.is_Matrix:
+    if not isinstance(expression, Expr) or expression.is_Matrix:
         raise TypeError(f"{role} must be a number or a sympy expression, not {value!r}")
     return expression
 
 
-def Dagger(operator: Any) -> Any:
+@runtime_checkable
+class HasAdjoint(Protocol):
+    """A matrix, a Hamiltonian, or an operator of another library."""
+
+    def adjoint(self) -> HasAdjoint: ...
+
+
+_Operator = TypeVar("_Operator", bound=HasAdjoint)
+
+
+@overload
+def Dagger(operator: _Operator) -> _Operator: ...
+@overload
+def Dagger(operator: ExprLike) -> Expr: ...
+def Dagger(operator: HasAdjoint | ExprLike) -> HasAdjoint | Expr:
     """The adjoint of an operator or a matrix, or the conjugate of a scalar."""
-    if not isinstance(operator, sympy.Expr):
-        if hasattr(operator, "adjoint"):
+    if not isinstance(operator, Expr):
+        if isinstance(operator, HasAdjoint):
             return operator.adjoint()
         operator = as_expression(operator, "the argument of Dagger")
     if operator.is_Symbol and not operator.is_commutative:
@@ -42,7 +61,7 @@ def Dagger(operator: Any) -> Any:
 
 
 class _DensityMatrix(sympy.Symbol):  # type: ignore[misc]
-    def _eval_adjoint(self) -> Any:
+    def _eval_adjoint(self) -> Expr:
         return self
 
 
@@ -58,7 +77,7 @@ class BathFunction(sympy.Function):  # type: ignore[misc]
     is_number = False
     letter = ""
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: LatexPrinter, exp: str | None = None) -> str:
         return latex_call(printer, self.letter, self.args, exp)
 
 
@@ -82,7 +101,7 @@ class cluster_mean(sympy.Function):  # type: ignore[misc]
     is_real = True
 
     @classmethod
-    def eval(cls, frequency: Any) -> Any:
+    def eval(cls, frequency: Expr) -> Expr | None:
         if frequency in FREQUENCIES:
             return None
         if isinstance(frequency, cls):
@@ -95,17 +114,17 @@ class cluster_mean(sympy.Function):  # type: ignore[misc]
             )
         return sympy.Add(*(slope * cls(x) for x, slope in slopes.items()))
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: LatexPrinter, exp: str | None = None) -> str:
         mean = rf"\overline{{{printer._print(self.args[0])}}}"
         return mean if exp is None else f"{mean}^{{{exp}}}"
 
 
-class filtered(sympy.Expr):  # type: ignore[misc]
+class filtered(Expr):  # type: ignore[misc]
     """⟨a|filtered(g, X)|b⟩ = g(E_b − E_a) ⟨a|X|b⟩, for a scalar g written in `w`."""
 
     is_commutative = False
 
-    def __new__(cls, function: Any, operator: Any) -> Any:
+    def __new__(cls, function: ExprLike, operator: ExprLike) -> Expr:
         function = as_expression(function, "the first argument of filtered")
         operator = as_expression(operator, "the second argument of filtered")
         if operator == 0:
@@ -117,10 +136,10 @@ class filtered(sympy.Expr):  # type: ignore[misc]
             )
         return super().__new__(cls, function, operator)
 
-    def _eval_adjoint(self) -> Any:
+    def _eval_adjoint(self) -> Expr:
         function, operator = self.args
         return filtered(conjugate(function).xreplace({w: -w}), Dagger(operator))
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: LatexPrinter) -> str:
         function, operator = map(printer._print, self.args)
         return rf"\left[{function}\right]\!\left\{{{operator}\right\}}"

@@ -6,13 +6,15 @@ Columns are stacked: element (a, b) of an n × n matrix has the index a + n b.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
-from typing import Any
+from typing import TypeAlias
 
 import sympy
+from sympy import Expr, Matrix
 
 from ermea.symbolic.identities import prove_zero
+from ermea.symbolic.language import ExprLike
 
 __all__ = [
     "canonical_form",
@@ -28,46 +30,49 @@ __all__ = [
     "vectorize",
 ]
 
+MatrixLike: TypeAlias = sympy.MatrixBase | Iterable[ExprLike] | Iterable[Iterable[ExprLike]]
+"""What `sympy.Matrix` takes: a matrix, a column of entries, or rows of them."""
+
 _ROUNDING = 1e-12
 
 
-def vectorize(matrix: Any) -> Any:
+def vectorize(matrix: MatrixLike) -> Matrix:
     """The columns of a matrix, stacked."""
-    return sympy.Matrix(matrix).vec()
+    return Matrix(matrix).vec()
 
 
-def unvectorize(vector: Any) -> Any:
+def unvectorize(vector: MatrixLike) -> Matrix:
     """The square matrix with these stacked columns."""
-    vector = sympy.Matrix(vector)
+    vector = Matrix(vector)
     size = _root(len(vector))
     return vector.reshape(size, size).T
 
 
-def sandwich(left: Any, right: Any) -> Any:
+def sandwich(left: MatrixLike, right: MatrixLike) -> Matrix:
     """The matrix of σ ↦ left σ right."""
-    return sympy.kronecker_product(sympy.Matrix(right).T, sympy.Matrix(left))
+    return sympy.kronecker_product(Matrix(right).T, Matrix(left))
 
 
-def superoperator(action: Callable[[Any], Any], size: int) -> Any:
+def superoperator(action: Callable[[Matrix], MatrixLike], size: int) -> Matrix:
     """The matrix of a linear function of size × size matrices."""
     units = sympy.eye(size**2)
     images = (action(unvectorize(units[:, k])) for k in range(size**2))
-    return sympy.Matrix.hstack(*map(vectorize, images))
+    return Matrix.hstack(*map(vectorize, images))
 
 
-def choi(matrix: Any) -> Any:
+def choi(matrix: MatrixLike) -> Matrix:
     """The Choi matrix Σ_bd |b⟩⟨d| ⊗ K(|b⟩⟨d|) of a superoperator K."""
     matrix = _square(matrix)
     n = _root(matrix.rows)
-    return sympy.Matrix(n**2, n**2, lambda i, j: matrix[i % n + n * (j % n), i // n + n * (j // n)])
+    return Matrix(n**2, n**2, lambda i, j: matrix[i % n + n * (j % n), i // n + n * (j // n)])
 
 
-def from_choi(matrix: Any) -> Any:
+def from_choi(matrix: MatrixLike) -> Matrix:
     """The superoperator with this Choi matrix. The swap of indices is its own inverse."""
     return choi(matrix)
 
 
-def partial_trace(matrix: Any, *, over: int, sizes: Sequence[int] | None = None) -> Any:
+def partial_trace(matrix: MatrixLike, *, over: int, sizes: Sequence[int] | None = None) -> Matrix:
     """The trace over one factor, counted from 0, of a Kronecker product of spaces.
 
     Without `sizes` there are two equal factors. In a Choi matrix, 0 is the input and 1 the output.
@@ -84,12 +89,12 @@ def partial_trace(matrix: Any, *, over: int, sizes: Sequence[int] | None = None)
         return (rest // inner * size + k) * inner + rest % inner
 
     rows = matrix.rows // size
-    return sympy.Matrix(
+    return Matrix(
         rows, rows, lambda i, j: sum(matrix[index(i, k), index(j, k)] for k in range(size))
     )
 
 
-def canonical_generator(hamiltonian: Any, gamma: Any) -> Any:
+def canonical_generator(hamiltonian: MatrixLike, gamma: MatrixLike) -> Matrix:
     """The matrix of −i[H, σ] + Σ_ij Γ_ij (A_i σ A_j† − {A_j† A_i, σ}/2), with A_(a,b) = |a⟩⟨b|."""
     hamiltonian, gamma = _square(hamiltonian), _square(gamma)
     if gamma.rows != hamiltonian.rows**2:
@@ -99,7 +104,7 @@ def canonical_generator(hamiltonian: Any, gamma: Any) -> Any:
     return from_choi(gamma) - sandwich(decay + rotation, one) - sandwich(one, decay - rotation)
 
 
-def canonical_form(generator: Any) -> tuple[Any, Any]:
+def canonical_form(generator: MatrixLike) -> tuple[Matrix, Matrix]:
     """(H, Γ) of a generator that preserves trace and hermiticity: see `canonical_generator`.
 
     They are unique, since H is traceless and so are the operators on which Γ is nonzero.
@@ -115,7 +120,7 @@ def canonical_form(generator: Any) -> tuple[Any, Any]:
     return hamiltonian.expand(), (traceless * matrix * traceless).expand()
 
 
-def jump_operators(gamma: Any) -> list[tuple[Any, Any]]:
+def jump_operators(gamma: MatrixLike) -> list[tuple[Expr, Matrix]]:
     """Pairs (γ, A) with Γ = Σ γ vec(A) vec(A)†, as many as the rank of Γ.
 
     The dissipator is then Σ γ (AσA† − {A†A, σ}/2). As many γ are negative as Γ has negative
@@ -127,7 +132,7 @@ def jump_operators(gamma: Any) -> list[tuple[Any, Any]]:
     return [(weight, unvectorize(vector)) for weight, vector in rank_one_terms(gamma)]
 
 
-def kraus_operators(channel: Any) -> list[Any]:
+def kraus_operators(channel: MatrixLike) -> list[Matrix]:
     """Operators A with channel(σ) = Σ AσA†, for the matrix of a completely positive map.
 
     With symbols, they hold wherever their square roots are real.
@@ -139,7 +144,7 @@ def kraus_operators(channel: Any) -> list[Any]:
     return [sympy.sqrt(weight) * operator for weight, operator in terms]
 
 
-def rank_one_terms(matrix: Any) -> Iterator[tuple[Any, Any]]:
+def rank_one_terms(matrix: Matrix) -> Iterator[tuple[Expr, Matrix]]:
     """Pairs (d, v) with Σ d v v† equal to a Hermitian matrix, by Wedderburn's rank reduction."""
     noise = _noise(matrix)
     for _ in range(matrix.rows):
@@ -154,7 +159,7 @@ def rank_one_terms(matrix: Any) -> Iterator[tuple[Any, Any]]:
         yield (sympy.re(weight) if weight.is_number else weight), vector
 
 
-def _probes(matrix: Any) -> Iterator[Any]:
+def _probes(matrix: Matrix) -> Iterator[Matrix]:
     """Vectors x such that x†Mx = 0 for all of them only if M = 0. Large pivots come first."""
     diagonal, units = list(matrix.diagonal()), sympy.eye(matrix.rows)
     order = sorted(range(matrix.rows), key=lambda k: -_size(diagonal[k]))
@@ -164,31 +169,31 @@ def _probes(matrix: Any) -> Iterator[Any]:
             yield from (units[:, i] + phase * units[:, j] for phase in (1, sympy.I))
 
 
-def _value(matrix: Any, probe: Any) -> Any:
+def _value(matrix: Matrix, probe: Matrix) -> Expr:
     return _simplify((probe.H * matrix * probe)[0])
 
 
-def _simplify(value: Any) -> Any:
+def _simplify(value: Expr) -> Expr:
     # Factoring floats would invent fractions with huge denominators.
     return sympy.expand(value) if value.has(sympy.Float) else sympy.factor(sympy.expand(value))
 
 
-def _size(value: Any) -> float:
+def _size(value: Expr) -> float:
     """The largest number that multiplies a term."""
     terms = map(sympy.Mul.make_args, sympy.Add.make_args(value))
     return max(abs(math.prod(complex(x) for x in factors if x.is_number)) for factors in terms)
 
 
-def _noise(matrix: Any) -> float:
+def _noise(matrix: Matrix) -> float:
     return _ROUNDING * max(map(_size, matrix.expand())) if matrix.has(sympy.Float) else 0.0
 
 
-def _is_zero(value: Any, noise: float) -> bool:
+def _is_zero(value: Expr, noise: float) -> bool:
     value = sympy.expand(value)
     return value == 0 or (noise > 0 and _size(value) <= noise) or bool(prove_zero(value))
 
 
-def _require_zero(residual: Any, source: Any, fault: str) -> None:
+def _require_zero(residual: Matrix, source: Matrix, fault: str) -> None:
     noise = _noise(source)
     for value in residual.values():
         if not _is_zero(value, noise):
@@ -196,8 +201,8 @@ def _require_zero(residual: Any, source: Any, fault: str) -> None:
             raise ValueError(f"{fault}: {sympy.expand(value)} is not 0{hint}")
 
 
-def _square(matrix: Any) -> Any:
-    matrix = sympy.Matrix(matrix)
+def _square(matrix: MatrixLike) -> Matrix:
+    matrix = Matrix(matrix)
     if not matrix.is_square:
         raise ValueError(f"the matrix must be square, not {matrix.rows} × {matrix.cols}")
     return matrix

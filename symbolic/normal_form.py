@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
+from sympy import Expr
 
 from ermea.symbolic.conjugation import resolve_conjugates
-from ermea.symbolic.language import FREQUENCIES, L, as_expression, filtered, nu, sigma, w, w1, w2
+from ermea.symbolic.language import (
+    FREQUENCIES,
+    ExprLike,
+    L,
+    as_expression,
+    filtered,
+    nu,
+    sigma,
+    w,
+    w1,
+    w2,
+)
 from ermea.symbolic.limits import restrict
 from ermea.symbolic.scalars import as_real, exact, is_finite, is_plain, substitute
 
@@ -42,9 +54,9 @@ class NormalForm(NamedTuple):
     dσ_zb += σ_zd L*_ad L_ab right     w1 = E_b − E_a, w2 = E_d − E_a, nu = E_z − E_d
     """
 
-    jump: Any
-    left: Any
-    right: Any
+    jump: Expr
+    left: Expr
+    right: Expr
 
     @property
     def is_secular(self) -> bool:
@@ -53,13 +65,13 @@ class NormalForm(NamedTuple):
             x.xreplace({SECULAR: sympy.S.Zero}) == 0 for x in self
         )
 
-    def map(self, function: Callable[[Any], Any]) -> NormalForm:
+    def map(self, function: Callable[[Expr], Expr]) -> NormalForm:
         return NormalForm(*map(function, self))
 
     def secular(self) -> NormalForm:
         """The coefficients at nu = 0 and w2 = w1, and zero between unequal frequencies."""
 
-        def project(coefficient: Any) -> Any:
+        def project(coefficient: Expr) -> Expr:
             value = restrict(coefficient, DIAGONAL)
             if not is_finite(value):
                 raise ValueError(
@@ -70,7 +82,9 @@ class NormalForm(NamedTuple):
         return self.map(project)
 
 
-def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2, nu)) -> Any:
+def as_coefficient(
+    value: ExprLike, role: str, frequencies: tuple[Expr, ...] = (w1, w2, nu)
+) -> Expr:
     """A user's scalar, checked, with exact numbers and with plain symbols made real."""
     scalar = as_expression(value, role)
     symbols = sorted(scalar.free_symbols, key=str)
@@ -93,7 +107,7 @@ def as_coefficient(value: Any, role: str, frequencies: tuple[Any, ...] = (w1, w2
     return resolve_conjugates(exact(scalar).xreplace(real))
 
 
-def tidy(coefficient: Any) -> Any:
+def tidy(coefficient: Expr) -> Expr:
     """One spelling for the secular delta, so that `is_secular` finds it."""
     for piecewise in coefficient.atoms(sympy.Piecewise):
         (value, condition), *others = piecewise.args
@@ -111,9 +125,9 @@ def tidy(coefficient: Any) -> Any:
 class _Product(NamedTuple):
     """Operators in a row. A filter (g, i, j) spans the operators i to j − 1."""
 
-    factor: Any
-    operators: tuple[Any, ...]
-    filters: tuple[tuple[Any, int, int], ...] = ()
+    factor: Expr
+    operators: tuple[Expr, ...]
+    filters: tuple[tuple[Expr, int, int], ...] = ()
 
     def times(self, other: _Product) -> _Product:
         offset = len(self.operators)
@@ -123,7 +137,7 @@ class _Product(NamedTuple):
         )
 
 
-def reduce_expression(expression: Any) -> NormalForm:
+def reduce_expression(expression: Expr) -> NormalForm:
     """The normal form of an operator expression in `L`, `sigma` and `filtered`."""
     coefficients = dict.fromkeys(ENERGIES, sympy.S.Zero)
     for term in sympy.Add.make_args(expression) if expression != 0 else ():
@@ -136,7 +150,7 @@ def reduce_expression(expression: Any) -> NormalForm:
     return NormalForm(*coefficients.values())
 
 
-def _unsupported(term: Any, operators: tuple[Any, ...]) -> str:
+def _unsupported(term: Expr, operators: tuple[Expr, ...]) -> str:
     product = "*".join("Dagger(L)" if x == _L_DAGGER else str(x) for x in operators) or "a scalar"
     reverse = tuple({L: _L_DAGGER, _L_DAGGER: L}.get(x, x) for x in operators)
     hint = " The sum over both directions of a jump is implied." if reverse in ENERGIES else ""
@@ -146,7 +160,7 @@ def _unsupported(term: Any, operators: tuple[Any, ...]) -> str:
     )
 
 
-def _products(expression: Any) -> Iterator[_Product]:
+def _products(expression: Expr) -> Iterator[_Product]:
     if expression in _OPERATORS:
         # Importing sympy.physics.quantum changes the hash of an adjoint, so use our own copy.
         yield _Product(sympy.S.One, (_OPERATORS[_OPERATORS.index(expression)],))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from ermea.symbolic.language import filtered, nu, w, w1, w2
 from ermea.symbolic.normal_form import ENERGIES, NormalForm
@@ -15,7 +15,7 @@ from ermea.symbolic.normal_form import ENERGIES, NormalForm
 Span = tuple[int, int]
 
 
-def operator_form(form: NormalForm) -> Any:
+def operator_form(form: NormalForm) -> Expr:
     return sympy.Add(
         *(
             _filtered_product(term, operators, energies)
@@ -25,16 +25,16 @@ def operator_form(form: NormalForm) -> Any:
     )
 
 
-def _filtered_product(term: Any, operators: Sequence[Any], energies: Sequence[Any]) -> Any:
+def _filtered_product(term: Expr, operators: Sequence[Expr], energies: Sequence[Expr]) -> Expr:
     constant, varying = term.as_independent(w1, w2, nu, as_Add=False)
-    filters: dict[Span, Any] = defaultdict(lambda: sympy.S.One)
+    filters: dict[Span, Expr] = defaultdict(lambda: sympy.S.One)
     for factor in sympy.Mul.make_args(varying) if varying.has(w1, w2, nu) else ():
         for span, function in _as_filters(factor, energies):
             filters[span] *= function
     if {(0, 2), (1, 3)} <= set(filters):
         raise ValueError(f"there is no operator form: the filters of {term} would overlap")
 
-    def build(start: int, stop: int) -> Any:
+    def build(start: int, stop: int) -> Expr:
         if stop == start + 1:
             inner = operators[start]
         else:
@@ -45,7 +45,7 @@ def _filtered_product(term: Any, operators: Sequence[Any], energies: Sequence[An
     return constant * build(0, 3)
 
 
-def _as_filters(factor: Any, energies: Sequence[Any]) -> list[tuple[Span, Any]]:
+def _as_filters(factor: Expr, energies: Sequence[Expr]) -> list[tuple[Span, Expr]]:
     """The factor as functions of the Bohr frequency across one run of operators each."""
     for start, stop in combinations(range(4), 2):
         frequency = sympy.sympify(energies[stop] - energies[start])

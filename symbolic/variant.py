@@ -5,14 +5,16 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
+from sympy import Expr, Matrix, Symbol
 
 from ermea.symbolic.display import latex, latex_rows, latex_text
 from ermea.symbolic.explicit import dissipator_matrix
-from ermea.symbolic.language import as_expression, nu, shift, w1, w2
+from ermea.symbolic.language import ExprLike, as_expression, nu, shift, w1, w2
 from ermea.symbolic.limits import restrict
+from ermea.symbolic.matrices import MatrixLike
 from ermea.symbolic.normal_form import NormalForm, as_coefficient, reduce_expression, tidy
 from ermea.symbolic.operator_form import operator_form
 from ermea.symbolic.proofs import prove_equal
@@ -25,8 +27,8 @@ from ermea.symbolic.verdict import Verdict, attempt
 class CanonicalForm(NamedTuple):
     """Γ_ab,cd = L_ab L*_cd gamma(w1, w2), and ⟨d|H_LS|b⟩ = Σ_a L*_ad L_ab lamb_shift(w1, w2)."""
 
-    gamma: Any
-    lamb_shift: Any
+    gamma: Expr
+    lamb_shift: Expr
 
     def normal_form(self) -> NormalForm:
         decay, rotation = self.gamma / 2, sympy.I * self.lamb_shift
@@ -52,7 +54,7 @@ class Variant:
     # NumPy scalars then leave `x * variant` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, name: str, dissipator: Any) -> None:
+    def __init__(self, name: str, dissipator: ExprLike | NormalForm | Variant) -> None:
         if not isinstance(name, str) or not name:
             raise TypeError(f"a variant's name must be a non-empty string, not {name!r}")
         if isinstance(dissipator, Variant):
@@ -69,7 +71,7 @@ class Variant:
             raise ValueError(f"two parameters with different assumptions are named {repeated!r}")
 
     @classmethod
-    def canonical(cls, name: str, gamma: Any, lamb_shift: Any = 0) -> Variant:
+    def canonical(cls, name: str, gamma: ExprLike, lamb_shift: ExprLike = 0) -> Variant:
         """From Γ and H_LS, as scalars in `w1` and `w2`: see `CanonicalForm`."""
         form = CanonicalForm(
             as_coefficient(gamma, "gamma", (w1, w2)),
@@ -78,7 +80,9 @@ class Variant:
         return cls(name, form.normal_form())
 
     @classmethod
-    def from_coefficients(cls, name: str, *, jump: Any, left: Any, right: Any) -> Variant:
+    def from_coefficients(
+        cls, name: str, *, jump: ExprLike, left: ExprLike, right: ExprLike
+    ) -> Variant:
         """From three scalars in `w1`, `w2` and `nu`: see `NormalForm`."""
         return cls(name, NormalForm(jump, left, right))
 
@@ -87,7 +91,7 @@ class Variant:
         return self._name
 
     @property
-    def expression(self) -> Any:
+    def expression(self) -> Expr | None:
         """The operator expression as it was written, or None if there was none."""
         return self._expression
 
@@ -96,7 +100,7 @@ class Variant:
         return self._form
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[Symbol, ...]:
         """The free symbols other than frequencies, sorted by name."""
         symbols = sympy.Tuple(*self._form).free_symbols - {w1, w2, nu}
         return tuple(sorted(symbols, key=lambda symbol: symbol.name))
@@ -132,8 +136,8 @@ class Variant:
 
     def canonical_form(self) -> CanonicalForm:
         """Γ and H_LS, such that `Variant.canonical(name, *form)` equals this variant."""
-        for claim in ("trace", "hermiticity"):
-            verdict = getattr(self._report, claim)
+        report = self._report
+        for claim, verdict in (("trace", report.trace), ("hermiticity", report.hermiticity)):
             if not verdict:
                 raise ValueError(f"{self._name!r} has no canonical form: {claim} is {verdict}")
         return in_time(f"find the canonical form of {self._name!r}", self._canonical_form)
@@ -149,11 +153,11 @@ class Variant:
         lamb_shift = sympy.I * (form.left - form.right) / 2
         return CanonicalForm(form.jump, sympy.expand_mul(lamb_shift))
 
-    def operator_form(self) -> Any:
+    def operator_form(self) -> Expr:
         """The normal form as an expression in `L`, `sigma` and `filtered`, if it factorises."""
         return in_time(f"factorise {self._name!r}", lambda: operator_form(self._form))
 
-    def matrix(self, energies: Sequence[Any], jump: Any) -> Any:
+    def matrix(self, energies: Sequence[ExprLike], jump: MatrixLike) -> Matrix:
         """The dissipator of an explicit system, as a sympy matrix on stacked columns.
 
         `jump` is the matrix of `L` between states with these energies. Energies are equal only
@@ -169,7 +173,7 @@ class Variant:
             return Variant(name, self._expression + other._expression)
         return Variant(name, NormalForm(*map(sympy.Add, self._form, other._form)))
 
-    def __radd__(self, other: Any) -> Variant:
+    def __radd__(self, other: int) -> Variant:
         """So that `sum` works."""
         return self if other == 0 else NotImplemented
 
@@ -179,7 +183,7 @@ class Variant:
     def __neg__(self) -> Variant:
         return self * -1
 
-    def __mul__(self, factor: Any) -> Variant:
+    def __mul__(self, factor: ExprLike) -> Variant:
         """Every coefficient times a scalar, which may depend on `w1`, `w2` and `nu`."""
         factor = as_coefficient(factor, "a variant's factor")
         name = f"({factor})*{self._name}"
@@ -189,7 +193,7 @@ class Variant:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> Variant:
+    def __truediv__(self, divisor: ExprLike) -> Variant:
         return self.__mul__(1 / as_coefficient(divisor, "a variant's divisor"))
 
     def __eq__(self, other: object) -> bool:
@@ -198,7 +202,7 @@ class Variant:
     def __hash__(self) -> int:
         return hash((self._name, self._form))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Variant, (self._name, self._form), {"_expression": self._expression}
 
     def __repr__(self) -> str:
