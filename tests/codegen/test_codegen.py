@@ -2,14 +2,12 @@
 
 import dataclasses
 import random
-import shutil
 
 import numpy as np
 import pytest
 import sympy
 from sympy import I, cos, exp, sinc, sqrt, tanh
 from variants import (
-    ROOT,
     ZOO,
     a,
     assert_tidy,
@@ -79,13 +77,10 @@ def test_emitted_code_is_tidy(tmp_path):
 
 @pytest.mark.slow
 def test_emitted_code_is_strictly_typed(tmp_path):
-    shutil.copytree(ROOT / "ermea", tmp_path / "ermea")
-    shutil.copytree(ROOT / "runtime", tmp_path / "ermea" / "runtime")
     files = [tmp_path / f"variant_{k}.py" for k in range(len(ZOO))]
     for path, make in zip(files, ZOO.values(), strict=True):
         path.write_text(variant_source(make()), encoding="utf-8")
-    options = ("--config-file", ROOT / "pyproject.toml", "--follow-imports=silent")
-    run_tool("mypy", *options, *files, cwd=tmp_path)
+    run_tool("mypy", "--follow-imports=silent", "--cache-dir", tmp_path / "cache", *files)
 
 
 def random_variant(seed):
