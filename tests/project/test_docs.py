@@ -2,6 +2,8 @@
 
 A page's Python blocks run in order, in one process and an empty folder. A comment on the line
 before a block changes that: `not run` skips it, `file: NAME` saves it, and `run` runs shell code.
+
+data/release_1 holds the blocks of the first release's manual, as they were. Never edit them.
 """
 
 import re
@@ -9,11 +11,12 @@ import subprocess
 import sys
 
 import pytest
-from places import ROOT
+from places import DATA, ROOT
 
 import ermea
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((DATA / "release_1").glob("*.md"))
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*?) -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -29,14 +32,24 @@ def script_of(page):
     return "\n".join(lines)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if script_of(p)], ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path):
-    (tmp_path / "page_examples.py").write_text(script_of(page), encoding="utf-8")
+def run_examples(page, folder):
+    (folder / "page_examples.py").write_text(script_of(page), encoding="utf-8")
     command = [sys.executable, "-W", "error::UserWarning", "-W", "error::RuntimeWarning"]
     result = subprocess.run(
-        [*command, "page_examples.py"], cwd=tmp_path, capture_output=True, text=True
+        [*command, "page_examples.py"], cwd=folder, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if script_of(p)], ids=lambda page: page.stem)
+def test_examples_run(page, tmp_path):
+    run_examples(page, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", RELEASED, ids=lambda page: page.stem)
+def test_examples_of_the_first_release_run(page, tmp_path):
+    run_examples(page, tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -2,6 +2,7 @@
 
 import runpy
 import shutil
+from importlib import import_module
 
 import pytest
 from models import CASES
@@ -11,6 +12,22 @@ import ermea
 
 STORED = DATA / "format_1"
 CURRENT = pytest.approx(CASES["anderson"]["runs"][0]["expect"]["current"][0], rel=1e-8)
+
+# All that the first release's templates can import. The stored modules use only a part of it.
+IMPORTED = {
+    "bands": ["Chain", "Flat", "Tabulated"],
+    "compiled": ["CompiledLead", "CompiledModel"],
+    "kernel": ["Elements", "Environment", "Jump", "Kernel", "Products"],
+    "limits": ["equal", "limit"],
+    "solver": ["solve"],
+    "state": ["SteadyState"],
+    "system": ["Array", "Bindable", "Label", "Term"],
+}
+
+
+@pytest.mark.parametrize("module", IMPORTED)
+def test_names_that_generated_modules_import(module):
+    assert set(IMPORTED[module]) - set(dir(import_module(f"ermea.runtime.{module}"))) == set()
 
 
 @pytest.mark.parametrize("module", ["products", "no_drift", "elements"])
