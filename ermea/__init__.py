@@ -3,12 +3,17 @@
 Names load on first use, so that a generated module imports neither sympy nor jinja2.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ermea.runtime.operators import set_reader as _set_reader
 
 __version__ = "0.1.0"
+
+# A clone without links has plain files in their place, and the folders lie beside this one.
+if os.path.isfile(os.path.join(__path__[0], "symbolic")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 if TYPE_CHECKING:
     from ermea.interop import to_qutip as to_qutip
