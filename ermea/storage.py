@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,7 +19,7 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
 
     With `durable`, it is on the disk by then, and survives a power cut.
     """
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    draft = path.with_name(f"{_draft_prefix(path)}{uuid.uuid4().hex}.draft")
     try:
         with draft.open("wb") as file:
             yield file
@@ -29,6 +30,18 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def remove_drafts(path: Path) -> None:
+    """Clear up after writers of `path` that were killed. Only its sole writer may call this."""
+    with suppress(OSError):
+        for draft in path.parent.glob(f"{_draft_prefix(path)}*.draft"):
+            draft.unlink()
+
+
+def _draft_prefix(path: Path) -> str:
+    # The name itself may be too long to add to.
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}-"
 
 
 def cache_folder() -> Path:
