@@ -153,7 +153,7 @@ def _run(arguments: argparse.Namespace) -> int:
             jobs=arguments.jobs,
             client=arguments.scheduler and stack.enter_context(_client(arguments.scheduler)),
             energy_unit=task.energy_unit,
-            **({} if swept else {"progress": False}) | dict(task.options),
+            **(task.options if swept else {"progress": False, **task.options}),
         )
     if not swept:
         _print_state(dataset)
@@ -186,8 +186,8 @@ def _plot(arguments: argparse.Namespace) -> int:
     from matplotlib.figure import Figure
 
     from ermea import plots
+    from ermea.sweeps.columns import NOT_COMPUTED
     from ermea.sweeps.files import load
-    from ermea.sweeps.table import NOT_COMPUTED
 
     picture = arguments.output or arguments.result.with_suffix(".png")
     if not picture.suffix or picture.resolve() == arguments.result.resolve():

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import Counter, deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any
 
 import numpy as np
 
-from ermea.runtime.assembly.problem import SMALL
 from ermea.runtime.system import Array
-from ermea.sweeps.executors import Executor
+from ermea.sweeps.executors import Executor, WorkerDiedError
 from ermea.sweeps.plan import Plan
-from ermea.sweeps.table import Chunk, row_width
+from ermea.sweeps.points import Outcomes, Solved
+from ermea.sweeps.remarks import Remark
+from ermea.sweeps.results import Chunk
+
+_log = logging.getLogger(__name__)
 
 _SECONDS_PER_CHUNK = 1.0
 _SHORT_CHUNK, _LONG_CHUNK = 16, 16384
 _DEATHS_PER_POINT = 2
-_FATAL_POINT = "RuntimeError: the worker process died twice at this point, perhaps out of memory"
+_FATAL = Remark(RuntimeError, "the worker process died twice at this point, perhaps out of memory")
 
 
 def next_size(solved: int, seconds: float, *, batched: bool) -> int:
@@ -33,7 +36,7 @@ def next_size(solved: int, seconds: float, *, batched: bool) -> int:
 
 def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chunk]:
     """Solve the pending points, and yield them as they finish."""
-    running: dict[Future[Any], Array] = {}
+    running: dict[Future[Solved], Array] = {}
     again: deque[Array] = deque()
     deaths: Counter[int] = Counter()
     size = 1
@@ -49,20 +52,20 @@ def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chu
             running[executor.submit(plan.grid.points(indices))] = indices
         # The timeout lets workers that have joined meanwhile get their share.
         for future in wait(running, _SECONDS_PER_CHUNK, FIRST_COMPLETED).done:
-            indices, solved = running.pop(future), executor.result(future)
-            if solved is not None:
-                chunk = Chunk.from_columns(indices, solved.columns, len(plan.leads))
-                dimension, threshold = solved.columns["dimension"], solved.columns["threshold"]
-                small = bool(np.any((dimension <= SMALL) & np.isinf(threshold)))
-                size = next_size(chunk.failure.count(""), solved.seconds, batched=small)
-                yield chunk
-            elif indices.size > 1:
-                again.extend(np.array_split(indices, 2))
-            else:
+            indices = running.pop(future)
+            try:
+                outcomes, seconds, batched = executor.result(future)
+            except WorkerDiedError:
+                _log.info("a worker died with %d points", indices.size)
+                if indices.size > 1:
+                    again.extend(np.array_split(indices, 2))
+                    continue
                 deaths[int(indices[0])] += 1
                 if deaths[int(indices[0])] < _DEATHS_PER_POINT:
                     again.append(indices)
-                else:
-                    yield Chunk(
-                        indices, np.full((1, row_width(plan)), np.nan), [_FATAL_POINT], [""]
-                    )
+                    continue
+                outcomes = Outcomes.blank(1, len(plan.leads))._replace(failures={0: (_FATAL,)})
+            else:
+                _log.debug("%d points in %.3g s, batched: %s", indices.size, seconds, batched)
+                size = next_size(indices.size - len(outcomes.failures), seconds, batched=batched)
+            yield Chunk(indices, outcomes)

@@ -9,9 +9,13 @@ import sys
 import threading
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol, TypedDict
 
-from ermea.sweeps.worker import Job, Points, Solved, solve_packed
+from ermea.sweeps.points import Job, Points, Solved
+from ermea.sweeps.worker import solve_on_dask
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -22,14 +26,30 @@ _THREAD_VARIABLES = (
 _CLUSTER_GONE = "the Dask cluster has gone, or has cancelled the sweep"
 
 
+class _GroupOptions(TypedDict, total=False):
+    creationflags: int
+    process_group: int
+
+
+# In a process group of their own, workers do not get the Ctrl-C that is meant for the parent.
+if sys.platform == "win32":
+    _OWN_GROUP = _GroupOptions(creationflags=subprocess.CREATE_NEW_PROCESS_GROUP)
+else:
+    _OWN_GROUP = _GroupOptions(process_group=0)
+
+
+class WorkerDiedError(Exception):
+    """The process that was solving a chunk has ended."""
+
+
 class Executor(Protocol):
     def capacity(self) -> int:
         """How many chunks should be under way at once."""
 
-    def submit(self, points: Points) -> Future[Any]: ...
+    def submit(self, points: Points) -> Future[Solved]: ...
 
-    def result(self, future: Future[Any]) -> Solved | None:
-        """The outcome of a finished future: None if its worker died."""
+    def result(self, future: Future[Solved]) -> Solved:
+        """The outcome of a finished future. Raises `WorkerDiedError` if there is none."""
 
     def close(self) -> None:
         """Abandon whatever is under way."""
@@ -58,6 +78,8 @@ class LocalProcesses:
     """Fresh interpreters, each served by a thread.
 
     `multiprocessing` would run the user's script again in each, or fork a process with threads.
+    loky (3.7) waits for ever on a worker that is killed while it replies, reports leaked
+    semaphores when the parent is killed, and cannot start in a worker of `multiprocessing.Pool`.
     """
 
     def __init__(self, packed: bytes, count: int) -> None:
@@ -70,10 +92,10 @@ class LocalProcesses:
     def capacity(self) -> int:
         return self._count
 
-    def submit(self, points: Points) -> Future[Solved | None]:
+    def submit(self, points: Points) -> Future[Solved]:
         return self._threads.submit(self._solve, points)
 
-    def result(self, future: Future[Solved | None]) -> Solved | None:
+    def result(self, future: Future[Solved]) -> Solved:
         return future.result()
 
     def close(self) -> None:
@@ -85,13 +107,14 @@ class LocalProcesses:
         for worker in self._workers.values():
             _bury(worker)
 
-    def _solve(self, points: Points) -> Solved | None:
+    def _solve(self, points: Points) -> Solved:
         worker = self._workers.get(threading.get_ident())
         if worker is None or worker.returncode is not None:
             worker = self._start()
-        reply: Solved | Exception | None = _ask(worker, points)
+        reply = _ask(worker, points)
         if isinstance(reply, Exception):
             raise reply
+        assert isinstance(reply, Solved)
         return reply
 
     def _start(self) -> subprocess.Popen[bytes]:
@@ -105,17 +128,18 @@ class LocalProcesses:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=environment,
-                start_new_session=True,  # Ctrl-C is for the parent alone.
+                **_OWN_GROUP,
             )
-        if _ask(worker, self._packed) is None:
+        try:
+            _ask(worker, self._packed)
+        except WorkerDiedError:
             raise RuntimeError(
                 f"a worker process ended at its start, with code {worker.returncode}"
-            )
+            ) from None
         return worker
 
 
-def _ask(worker: subprocess.Popen[bytes], request: object) -> Any:
-    """The worker's reply, or None if it has died."""
+def _ask(worker: subprocess.Popen[bytes], request: object) -> object:
     assert worker.stdin is not None
     assert worker.stdout is not None
     try:
@@ -124,18 +148,18 @@ def _ask(worker: subprocess.Popen[bytes], request: object) -> Any:
         return pickle.load(worker.stdout)
     except (EOFError, OSError, pickle.UnpicklingError):
         _bury(worker)
-        return None
+        raise WorkerDiedError from None
 
 
 def _bury(worker: subprocess.Popen[bytes]) -> None:
-    with suppress(BrokenPipeError), worker:
+    with suppress(OSError), worker:
         worker.kill()
 
 
 class Cluster:
     """The workers of a Dask client. They may come and go while the sweep runs."""
 
-    def __init__(self, packed: bytes, client: Any) -> None:
+    def __init__(self, packed: bytes, client: Client) -> None:
         self._client = client
         self._pool = client.get_executor(pure=False)
         # Unlike scattered data, the result of a task comes back after its worker has died.
@@ -148,16 +172,16 @@ class Cluster:
         return 2 * max(1, len(self._client.nthreads()))
 
     def submit(self, points: Points) -> Future[Solved]:
-        future: Future[Solved] = self._pool.submit(solve_packed, self._packed, points)
+        future: Future[Solved] = self._pool.submit(solve_on_dask, self._packed, points)
         return future
 
-    def result(self, future: Future[Solved]) -> Solved | None:
+    def result(self, future: Future[Solved]) -> Solved:
         from distributed import KilledWorker
 
         try:
             return future.result()
         except KilledWorker:
-            return None
+            raise WorkerDiedError from None
         except CancelledError:
             raise ConnectionError(_CLUSTER_GONE) from None
 

@@ -5,19 +5,18 @@ from __future__ import annotations
 import csv
 import io
 import json
-import os
 import re
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray
 
+from ermea.storage import replacing
+from ermea.sweeps.columns import MESSAGES, NAMES
 from ermea.sweeps.journal import ForeignFileError, check_format, journal_path, read_journal
 from ermea.sweeps.plan import Plan, join_complex
-from ermea.sweeps.table import MESSAGES, NAMES
 
 LARGEST_VARIABLE = 2**31 - 4
 """Bytes, in netCDF 3."""
@@ -41,9 +40,9 @@ def load(path: str | PathLike[str], *, partial: bool = False) -> xarray.Dataset:
     journal = journal_path(path.resolve())
     if partial and journal.is_file():
         with journal.open("rb") as file:
-            table, _ = read_journal(file, journal)
-        if table is not None:
-            return table.to_dataset()
+            results, _ = read_journal(file, journal)
+        if results is not None:
+            return results.to_dataset()
     if journal.is_file() and not path.exists():
         advice = "it has no points yet" if partial else "resume it, or load it with partial=True"
         raise FileNotFoundError(f"the sweep of {path} is not finished: {advice}")
@@ -69,7 +68,7 @@ def read_netcdf(path: Path) -> xarray.Dataset:
 
 
 def write_netcdf(dataset: xarray.Dataset, path: Path) -> None:
-    write_atomically(path, _portable(dataset).to_netcdf(engine="scipy"))
+    _write(path, _portable(dataset).to_netcdf(engine="scipy"))
 
 
 def _stored_names(dataset: xarray.Dataset) -> dict[str, str]:
@@ -85,7 +84,7 @@ def _portable(dataset: xarray.Dataset) -> xarray.Dataset:
     stand_ins = _stored_names(dataset)
     for name in json.loads(dataset.attrs["parameters"]):
         values = dataset[name].values
-        attributes: dict[str, Any] = {"long_name": name} if name in stand_ins else {}
+        attributes: dict[str, object] = {"long_name": name} if name in stand_ins else {}
         if np.iscomplexobj(values):
             attributes["imaginary_part"] = values.imag.copy()
         coordinates[name] = dataset[name].dims, values.real, attributes
@@ -107,7 +106,7 @@ def _as_bytes(texts: xarray.Variable) -> xarray.Variable:
 
 def _restored(stored: xarray.Dataset) -> xarray.Dataset:
     dataset = stored.rename({stand_in: name for name, stand_in in _stored_names(stored).items()})
-    coordinates: dict[str, Any] = {}
+    coordinates: dict[str, object] = {}
     for name in json.loads(dataset.attrs["parameters"]):
         values, imaginary = dataset[name].values, dataset[name].attrs.get("imaginary_part")
         values = values if imaginary is None else join_complex(values, imaginary)
@@ -119,20 +118,12 @@ def _restored(stored: xarray.Dataset) -> xarray.Dataset:
     return dataset[[name for name in NAMES if name not in optional]]
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    """Afterwards the file is whole, or as it was before."""
-    draft = path.with_name(f".{path.name}.draft")
+def _write(path: Path, content: bytes | memoryview) -> None:
     try:
-        with draft.open("wb") as file:
+        with replacing(path, durable=True) as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def output_path(path: str | PathLike[str]) -> Path:
@@ -156,14 +147,15 @@ def write_csv(
     order = (name for array in dataset.data_vars.values() for name in array.dims)
     sizes = {name: dataset.sizes[name] for name in order if name != "lead"}
     fixed = sorted(map(str, dataset.coords.keys() - {*sizes, "lead"}))
-    columns: list[tuple[str, Any]] = [(str(k), dataset[k].variable) for k in (*sizes, *fixed)]
+    columns = [(str(k), dataset[k].variable) for k in (*sizes, *fixed)]
     for name, array in dataset.data_vars.items():
         if "lead" in array.dims:
             for k, lead in enumerate(array["lead"].values):
                 columns.append((f"{name}[{lead}]", array.variable.isel(lead=k)))
         else:
             columns.append((str(name), array.variable))
-    cells = [_cells(variable.set_dims(sizes).values.ravel().tolist()) for _, variable in columns]
+    spread = (variable.set_dims(sizes) for _, variable in columns)  # type: ignore[no-untyped-call]
+    cells = [_cells(variable.values.ravel().tolist()) for variable in spread]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(_cells(name for name, _ in columns))
@@ -171,10 +163,10 @@ def write_csv(
     content = text.getvalue().encode(errors="replace")
     if not overwrite and target.exists() and target.read_bytes() not in (b"", content):
         raise FileExistsError(f"{path} holds something else: choose another name, or overwrite it")
-    write_atomically(target, content)
+    _write(target, content)
 
 
-def _cells(values: Iterable[Any]) -> list[Any]:
+def _cells(values: Iterable[object]) -> list[object]:
     """A leading apostrophe keeps a spreadsheet from running a text as a formula."""
     return [
         f"'{value}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,10 +13,13 @@ from typing import Self
 import xarray
 
 from ermea.runtime.errors import TooLargeError
+from ermea.storage import remove_drafts
 from ermea.sweeps.files import LARGEST_VARIABLE, output_path, read_netcdf, write_netcdf
 from ermea.sweeps.journal import ForeignFileError, Journal, journal_path
 from ermea.sweeps.plan import Plan
-from ermea.sweeps.table import Chunk, Table
+from ermea.sweeps.results import Chunk, Results
+
+_log = logging.getLogger(__name__)
 
 _WAY_OUT = "Choose another output, or replace it with overwrite=True (--overwrite)."
 
@@ -58,8 +62,8 @@ class Output:
     def __exit__(self, *error: object) -> None:
         self._journal.close(remove=not self._journal_matters)
 
-    def start(self, empty: Table) -> Table:
-        """The table of the interrupted sweep, or else the empty one."""
+    def start(self, empty: Results) -> Results:
+        """The results of the interrupted sweep, or else the empty ones."""
         try:
             earlier = self._journal.read()
         except ForeignFileError as error:
@@ -71,6 +75,7 @@ class Output:
             if not difference:
                 self._journal.resume()
                 earlier.plan = self._plan
+                _log.info("resuming %s after %d points", self._name, earlier.done.sum())
                 return earlier
             if not self._overwrite:
                 raise FileExistsError(
@@ -89,8 +94,10 @@ class Output:
     def finish(self, dataset: xarray.Dataset) -> None:
         # Another file may have taken the name while the sweep ran.
         if self.stored() is None:
+            remove_drafts(self._path)
             with self._explaining():
                 write_netcdf(dataset, self._path)
+            _log.info("wrote %s", self._name)
         self.discard()
 
     def discard(self) -> None:

@@ -9,11 +9,12 @@ import platform
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 import xarray
+from numpy.typing import ArrayLike
 
 import ermea
 from ermea.runtime.compiled import CompiledModel
@@ -42,7 +43,7 @@ _IDENTITY = {
 class Grid:
     """Parameters by name. The arrays among them are the axes; a point is a flat index."""
 
-    def __init__(self, params: Mapping[str, Any]) -> None:
+    def __init__(self, params: Mapping[str, object]) -> None:
         self.values = {name: _axis_or_scalar(name, value) for name, value in params.items()}
         self.axes = tuple(name for name, value in self.values.items() if value.ndim)
         self.shape = tuple(self.values[name].size for name in self.axes)
@@ -78,7 +79,7 @@ class Grid:
         )
 
 
-def _axis_or_scalar(name: str, value: Any) -> Array:
+def _axis_or_scalar(name: str, value: object) -> Array:
     array = np.array(parameter_value(name, value))
     if array.ndim > 1:
         raise ValueError(
@@ -96,17 +97,18 @@ class Plan:
 
     grid: Grid
     leads: tuple[str, ...]
-    attributes: Mapping[str, Any]
+    attributes: Mapping[str, str | int]
 
     def __post_init__(self) -> None:
-        unit = self.energy_unit
+        unit = self.attributes.get("energy_unit")
         if unit is not None and (not isinstance(unit, str) or unit not in ELECTRONVOLTS):
             known = ", ".join(map(repr, ELECTRONVOLTS))
             raise ValueError(f"energy_unit must be one of {known}, not {unit!r}")
 
     @property
     def energy_unit(self) -> str | None:
-        return self.attributes.get("energy_unit")
+        unit = self.attributes.get("energy_unit")
+        return None if unit is None else str(unit)
 
     @property
     def _model_hash(self) -> str:
@@ -140,7 +142,7 @@ class Plan:
         return cls(Grid(values), tuple(dataset["lead"].values), dataset.attrs)
 
 
-def join_complex(real: Any, imaginary: Any) -> Array:
+def join_complex(real: ArrayLike, imaginary: ArrayLike) -> Array:
     """Unlike `real + 1j * imaginary`, this keeps an infinite part apart from the other."""
     number = np.array(real, complex)
     number.imag = np.reshape(imaginary, number.shape)
@@ -156,13 +158,13 @@ def make_plan(
     options: Options,
     energy_unit: str | None,
 ) -> Plan:
-    """The plan for an `ermea.Model`, or for the `MODEL` of a generated module."""
+    """The record of a call of `sweep`. A generated model is known by its hash alone."""
     description = model.description or json.dumps({"source_hash": model.source_hash})
     settings = {k: v for k, v in vars(options).items() if k not in _NO_EFFECT_ON_RESULTS}
     if options.delta is None and options.threshold is None:
         settings["rtol"] = options.tolerance
     versions = {module.__name__: module.__version__ for module in (ermea, np, scipy, xarray)}
-    attributes = {
+    attributes: dict[str, str | int | None] = {
         "ermea_format": SWEEP_FORMAT,
         "model": description,
         "equation": kernel.name,

@@ -1,10 +1,11 @@
-"""Steady states at many parameter points, as a table."""
+"""Steady states at many parameter points: in batches where possible, and else one by one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from typing import Any
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,58 +16,75 @@ from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.solver import solve_quietly
 from ermea.runtime.system import Array
+from ermea.sweeps.columns import BY_LEAD, BY_POINT, row_places, row_width
+from ermea.sweeps.remarks import Message, Remark
 
-BY_LEAD = ("current", "energy_current", "heat_current")
-SCALARS = ("particles", "purity", "coherence", "dimension", "threshold", "error")
-
-
-def solve_points(
-    kernel: Kernel, model: CompiledModel, points: Mapping[str, Array], options: Options
-) -> dict[str, Array]:
-    """One row for each point. A point that fails is NaN, with the reason under "failure"."""
-    count = max(map(len, points.values()), default=1)
-    leads = _count_leads(model, points, count)
-    table: dict[str, Array] = {name: np.full((count, leads), np.nan) for name in BY_LEAD}
-    table |= {name: np.full(count, np.nan) for name in SCALARS}
-    table |= {name: np.full(count, "", object) for name in ("failure", "warning")}
-    left = np.ones(count, bool)
-    for batch in solve_batches(kernel, model, points, options):
-        left[batch.rows] = False
-        for name, column in batch.columns.items():
-            table[name][batch.rows] = column
-        for row, remarks in batch.warnings.items():
-            table["warning"][row] = _joined(remarks)
-    for row in np.flatnonzero(left).tolist():
-        values = _solve_one(kernel, model, {name: v[row] for name, v in points.items()}, options)
-        for name, value in values.items():
-            table[name][row] = value
-    return table
+Points = Mapping[str, Array]
+"""For each parameter, its value at each point."""
 
 
-def _solve_one(
-    kernel: Kernel, model: CompiledModel, params: Mapping[str, Any], options: Options
-) -> dict[str, Any]:
-    try:
-        state = solve_quietly(kernel, model, params, options)
-    except FAILURES as error:
-        return {"failure": _joined([error])}
-    values: dict[str, Any] = {name: getattr(state, name) for name in SCALARS if name != "error"}
-    remarks = list(state.warnings)
-    try:
-        values["error"] = state.error
-    except FAILURES as error:
-        remarks.append(ConvergenceWarning(f"the error could not be estimated: {error}"))
-    values |= {name: list(getattr(state, name).values()) for name in BY_LEAD}
-    return values | {"warning": _joined(remarks)}
+class Outcomes(NamedTuple):
+    """What came of some points: a row of numbers for each, and messages by row."""
+
+    numbers: Array
+    failures: dict[int, Message]
+    warnings: dict[int, Message]
+
+    @classmethod
+    def blank(cls, count: int, leads: int) -> Outcomes:
+        return cls(np.full((count, row_width(leads)), np.nan), {}, {})
 
 
-def _count_leads(model: CompiledModel, points: Mapping[str, Array], count: int) -> int:
-    """The number of leads; 1, which broadcasts, if the model is invalid at every point."""
-    for row in range(count):
-        with suppress(*FAILURES):
-            return len(model.bind({name: values[row] for name, values in points.items()}).leads)
-    return 1
+class Solved(NamedTuple):
+    """Outcomes, and what they cost."""
+
+    outcomes: Outcomes
+    seconds: float
+
+    batched: bool
+    """Whether points were solved together, so that more of them at once would be cheaper."""
 
 
-def _joined(remarks: Iterable[Exception]) -> str:
-    return "\n".join(f"{type(remark).__name__}: {remark}" for remark in remarks)
+@dataclass(frozen=True)
+class Job:
+    """What all points of a sweep share."""
+
+    kernel: Kernel
+    model: CompiledModel
+    options: Options
+    lead_count: int
+
+    def solve(self, points: Points) -> Solved:
+        """A point that fails is NaN, and leaves the others sound."""
+        start, count = time.perf_counter(), max(map(len, points.values()), default=1)
+        outcomes, places = Outcomes.blank(count, self.lead_count), row_places(self.lead_count)
+        alone = np.ones(count, bool)
+        batches = solve_batches(self.kernel, self.model, points, self.options)
+        for batch in batches:
+            alone[batch.rows] = False
+            for name, place in places.items():
+                outcomes.numbers[batch.rows, place] = batch.columns[name]
+            for row, warnings in batch.warnings.items():
+                outcomes.warnings[int(row)] = tuple(map(Remark.of, warnings))
+        for row in np.flatnonzero(alone).tolist():
+            try:
+                values, doubts = self._solve_alone({name: v[row] for name, v in points.items()})
+            except FAILURES as error:
+                outcomes.failures[row] = (Remark.of(error),)
+                continue
+            for name, value in values.items():
+                outcomes.numbers[row, places[name]] = value
+            if doubts:
+                outcomes.warnings[row] = doubts
+        return Solved(outcomes, time.perf_counter() - start, batched=bool(batches))
+
+    def _solve_alone(self, point: Mapping[str, object]) -> tuple[dict[str, object], Message]:
+        state = solve_quietly(self.kernel, self.model, point, self.options)
+        values = {name: getattr(state, name) for name in BY_POINT if name != "error"}
+        values |= {name: list(getattr(state, name).values()) for name in BY_LEAD}
+        doubts = tuple(map(Remark.of, state.warnings))
+        try:
+            values["error"] = state.error
+        except FAILURES as error:
+            doubts += (Remark(ConvergenceWarning, f"the error could not be estimated: {error}"),)
+        return values, doubts

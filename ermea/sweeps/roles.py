@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.compiled import CompiledModel
+from ermea.runtime.parameters import Values
 from ermea.runtime.system import Array
 from ermea.sweeps.plan import Grid
-
-Point = Mapping[str, complex]
 
 _INVALID = (ValueError, ArithmeticError)
 _ROUNDING = 1e-12
@@ -29,10 +28,10 @@ class Roles(NamedTuple):
 
 
 def find_roles(model: CompiledModel, grid: Grid) -> Roles:
-    def potentials(point: Point) -> Array:
+    def potentials(point: Values) -> Array:
         return np.array([lead.mu for lead in model.leads(point)], complex)
 
-    def coefficients(point: Point) -> Array:
+    def coefficients(point: Values) -> Array:
         return np.array(model.coefficients(point), complex)
 
     def part(old: Array, new: Array) -> bool:
@@ -48,11 +47,11 @@ def find_roles(model: CompiledModel, grid: Grid) -> Roles:
         )
 
 
-def _point(grid: Grid, index: int) -> Point:
+def _point(grid: Grid, index: int) -> Values:
     return {name: values[0] for name, values in grid.points(np.array([index])).items()}
 
 
-def _first_valid(model: CompiledModel, grid: Grid) -> tuple[Point, tuple[str, ...]]:
+def _first_valid(model: CompiledModel, grid: Grid) -> tuple[Values, tuple[str, ...]]:
     """The first point at which the leads exist, and their names."""
     index = 0
     while True:
@@ -72,8 +71,8 @@ def _differ(old: Array, new: Array) -> bool:
 
 def _changes(
     name: str,
-    points: Sequence[Point],
-    function: Callable[[Point], Array],
+    points: Sequence[Values],
+    function: Callable[[Values], Array],
     differ: Callable[[Array, Array], bool],
 ) -> bool:
     """Whether moving one parameter, at any of the points, changes the function."""

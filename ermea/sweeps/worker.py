@@ -1,58 +1,33 @@
-"""The part of a sweep that runs where the points are solved."""
+"""How a job reaches another process, and what runs there."""
 
 from __future__ import annotations
 
 import inspect
 import linecache
+import math
 import os
 import pickle
 import queue
-import sys
 import threading
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
 
 import ermea
 from ermea.runtime.compiled import CompiledModel
-from ermea.runtime.kernel import Kernel
-from ermea.runtime.options import Options
-from ermea.runtime.resources import single_thread
-from ermea.runtime.system import Array
+from ermea.runtime.resources import memory_allowance, single_thread
 from ermea.solving import kernel_of
-from ermea.sweeps.points import solve_points
-
-Points = Mapping[str, Array]
+from ermea.sweeps.points import Job, Points, Solved
 
 
-class Solved(NamedTuple):
-    columns: Mapping[str, Array]
-    seconds: float
-
-
-@dataclass(frozen=True)
-class Job:
-    """What all points of a sweep share."""
-
-    kernel: Kernel
-    model: CompiledModel
-    options: Options
-
-    def solve(self, points: Points) -> Solved:
-        start = time.perf_counter()
-        columns = solve_points(self.kernel, self.model, dict(points), self.options)
-        return Solved(columns, time.perf_counter() - start)
-
-    def pack(self, source: str | None) -> bytes:
-        """The job for another process. Without generated source, the equation is a built-in."""
-        equation = self.kernel.name, self.kernel.source_hash, source
-        try:
-            content = pickle.dumps((equation, _portable(self.model), self.options))
-        except (AttributeError, TypeError, pickle.PicklingError) as error:
-            raise TypeError(f"this model cannot be sent to other processes: {error}") from None
-        return ermea.__version__.encode() + b"\n" + content
+def pack(job: Job, source: str | None) -> bytes:
+    """The job for another process. Without generated source, the equation is a built-in."""
+    equation = job.kernel.name, job.kernel.source_hash, source
+    try:
+        content = pickle.dumps((equation, _portable(job.model), job.options, job.lead_count))
+    except (AttributeError, TypeError, pickle.PicklingError) as error:
+        raise TypeError(f"this model cannot be sent to other processes: {error}") from None
+    return ermea.__version__.encode() + b"\n" + content
 
 
 def module_source(function: Callable[..., object]) -> str:
@@ -95,7 +70,7 @@ def _unpack(packed: bytes) -> Job:
     if version.decode() != ermea.__version__:
         raise RuntimeError(f"a worker has ermea {ermea.__version__}, not {version.decode()}")
     try:
-        (equation, source_hash, source), model, options = pickle.loads(content)
+        (equation, source_hash, source), model, options, lead_count = pickle.loads(content)
     except (AttributeError, ImportError) as error:
         raise RuntimeError(f"a worker cannot import a part of the model: {error}") from None
     if source is not None:
@@ -105,7 +80,7 @@ def _unpack(packed: bytes) -> Job:
     kernel = kernel_of(equation)
     if kernel.source_hash != source_hash:
         raise RuntimeError(f"a worker has another version of the equation {kernel.name!r}")
-    return Job(kernel, model, options)
+    return Job(kernel, model, options, lead_count)
 
 
 _one_at_a_time = threading.Lock()
@@ -117,26 +92,41 @@ def solve_packed(packed: bytes, points: Points) -> Solved:
         return _unpack(packed).solve(points)
 
 
+def solve_on_dask(packed: bytes, points: Points) -> Solved:
+    from distributed import get_worker
+
+    limit = get_worker().memory_manager.memory_limit or math.inf
+    with memory_allowance(limit, "the Dask worker's memory_limit"):
+        return solve_packed(packed, points)
+
+
 def serve() -> None:
     """Read a packed job and then points from stdin. Answer each with a result or an exception."""
-    replies = os.fdopen(os.dup(1), "wb")
+    # The pipes move out of the way of any library that prints, or looks at stdin.
+    incoming, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    requests: queue.SimpleQueue[Points] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
+            jobs.put(pickle.load(incoming))
             while True:
-                requests.put(pickle.load(sys.stdin.buffer))
+                requests.put(pickle.load(incoming))
         finally:
             # The pipe closes however the parent ends, so that no worker outlives it.
             os._exit(0)
 
     def reply(message: object) -> None:
-        pickle.dump(message, replies)
-        replies.flush()
+        try:
+            replies.write(pickle.dumps(message))
+            replies.flush()
+        except OSError:
+            os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    packed = requests.get()
+    packed = jobs.get()
     reply("ready")
     while True:
         try:

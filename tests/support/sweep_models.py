@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import sympy
 from scipy.special import expit
+from threadpoolctl import threadpool_info
 
 import ermea
 from ermea.runtime.compiled import CompiledModel
@@ -51,6 +52,9 @@ class Tripwire(CompiledModel):
         return super().bind(params)
 
     def _trip(self):
+        if (self.folder / "tell").exists():
+            (self.folder / "tell").unlink()
+            print("BLAS threads:", {pool["num_threads"] for pool in threadpool_info()}, flush=True)
         if (self.folder / "interrupt").exists():
             raise KeyboardInterrupt
         if (self.folder / "hang").exists():

@@ -8,9 +8,11 @@ import ermea
 from ermea.runtime.options import Options
 from ermea.solving import kernel_of
 from ermea.sweeps import points
+from ermea.sweeps.columns import BY_LEAD, row_places
 from ermea.symbolic import Dagger, c, n
 
 V, GATE, DETUNING, BETA, COUPLING = sympy.symbols("V gate detuning beta coupling")
+PLACES = row_places(leads=2)
 
 
 def double_dot(phase):
@@ -39,24 +41,28 @@ def test_batch_equals_single_points(equation, window, phase, monkeypatch):
         "detuning": np.repeat([0.0, 0.3], 12),
         "coupling": np.tile([0.05, 0.4], 12),
     }
-    arguments = kernel_of(equation), double_dot(phase), grid, Options(window=window)
+    job = points.Job(kernel_of(equation), double_dot(phase), Options(window=window), lead_count=2)
     alone = []
     solve = points.solve_quietly
     monkeypatch.setattr(points, "solve_quietly", lambda *x: alone.append(x) or solve(*x))
-    together = points.solve_points(*arguments)
+    together, _, batched = job.solve(grid)
+    assert batched
     assert len(alone) < 12
     monkeypatch.setattr(points, "solve_batches", lambda *_: [])
-    single = points.solve_points(*arguments)
-    for name in ("failure", "warning"):
-        assert list(together[name]) == list(single[name])
-    trusted = single["error"] < 1e-9
-    for name in (*points.BY_LEAD, "particles", "purity", "dimension"):
-        assert together[name][trusted] == pytest.approx(single[name][trusted], rel=1e-7, abs=1e-30)
+    single, _, batched = job.solve(grid)
+    assert not batched
+    assert (together.failures, together.warnings) == (single.failures, single.warnings)
+    trusted = single.numbers[:, PLACES["error"]] < 1e-9
+    for name in (*BY_LEAD, "particles", "purity", "dimension"):
+        found, expected = (x.numbers[trusted, PLACES[name]] for x in (together, single))
+        assert found == pytest.approx(expected, rel=1e-7, abs=1e-30)
 
 
 def test_failed_point_leaves_the_others():
     grid = {"V": np.ones(5), "gate": np.zeros(5), "detuning": np.zeros(5)}
     grid |= {"coupling": np.full(5, 0.05), "beta": np.array([5.0, 5.0, -1.0, 5.0, 5.0])}
-    table = points.solve_points(kernel_of("perlind"), double_dot(1), grid, Options())
-    assert "negative temperature" in table["failure"][2]
-    assert list(np.isnan(table["current"][:, 0])) == [False, False, True, False, False]
+    outcomes = points.Job(kernel_of("perlind"), double_dot(1), Options(), 2).solve(grid).outcomes
+    ((kind, text),) = outcomes.failures[2]
+    assert kind is ValueError
+    assert "negative temperature" in text
+    assert list(np.isnan(outcomes.numbers[:, 0])) == [False, False, True, False, False]

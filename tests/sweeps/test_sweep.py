@@ -1,4 +1,6 @@
+import inspect
 import json
+import logging
 
 import numpy as np
 import pytest
@@ -120,6 +122,21 @@ def test_bad_input_is_refused_and_leaves_no_file(tmp_path, change, error, messag
     with pytest.raises(error, match=message):
         ermea.sweep(**arguments, output=tmp_path / "out.nc")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_signature_shows_the_options():
+    names = inspect.signature(ermea.sweep).parameters
+    assert {"window", "rtol", "jobs", "progress"} <= names.keys()
+    assert "options" not in names
+
+
+def test_the_stages_are_logged(tmp_path, caplog):
+    with caplog.at_level(logging.INFO, "ermea.sweeps"):
+        for _ in ("computed", "stored"):
+            ermea.sweep(level(), "crb", {"V": BIAS, "Vg": 0}, output=tmp_path / "a.nc")
+    stages = ["on 7 points", "this process", "solved 7 points", "wrote", "on 7 points", "finished"]
+    for stage, line in zip(stages, caplog.messages, strict=True):
+        assert stage in line
 
 
 def test_the_progress_bar_shows_only_when_wanted(capsys):

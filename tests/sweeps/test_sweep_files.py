@@ -1,16 +1,25 @@
 import csv
 import errno
+import fcntl
+import os
 import resource
+import subprocess
+import sys
 from contextlib import contextmanager
+from io import BufferedReader, FileIO
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import sympy
 import xarray as xr
+from places import SUPPORT
 from sweep_models import Tripwire, level, level_current
 
 import ermea
 from ermea import FailedPointsWarning, write_csv
+from ermea.storage import replacing
 from ermea.symbolic import Dagger, c, n
 
 PARAMS = {"V": np.linspace(0, 1, 300), "Vg": 0.2}
@@ -164,6 +173,88 @@ def test_a_file_that_is_not_ours_is_left_alone(model, out, name, content):
         ermea.load(out, partial=True)
     assert contents(out.parent) == {out.with_name(name): content}
     assert not model.asked()
+
+
+def test_a_writer_that_holds_flock_on_the_journal_is_respected(model, out, journal):
+    before = contents(out.parent)
+    with journal.open("rb") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        with pytest.raises(BlockingIOError, match="another sweep is writing"):
+            ermea.sweep(model, "crb", PARAMS, output=out)
+    assert contents(out.parent) == before
+    assert_resumes(model, out)
+
+
+def test_a_journal_that_goes_before_it_is_locked_is_opened_again(model, out, journal, monkeypatch):
+    def finish_first(*arguments):
+        monkeypatch.undo()
+        journal.unlink()
+        fcntl.flock(*arguments)
+
+    monkeypatch.setattr(fcntl, "flock", finish_first)
+    interrupt(model, out)
+    assert assert_resumes(model, out) < 300
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_will_do(model, out, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    interrupt(model, out)
+    assert assert_resumes(model, out) < 300
+
+
+def test_a_sweep_resumes_without_fcntl(model, out, journal):
+    script = (
+        "import sys; sys.modules['fcntl'] = None\n"
+        "import numpy, ermea, sweep_models\n"
+        "params = {'V': numpy.linspace(0, 1, 300), 'Vg': 0.2}\n"
+        "ermea.sweep(sweep_models.Tripwire(sys.argv[1]), 'crb', params, output=sys.argv[2])"
+    )
+    environment = os.environ | {"PYTHONPATH": str(SUPPORT)}
+    subprocess.run([sys.executable, "-c", script, model.folder, out], env=environment, check=True)
+    assert 0 < len(model.asked()) < 300
+    assert list(out.parent.iterdir()) == [out]
+    assert ermea.load(out)["current"].notnull().all()
+
+
+def test_a_system_that_neither_removes_nor_renames_open_files_will_do(model, out, monkeypatch):
+    def as_on_windows(method):
+        def guarded(*paths, **options):
+            if {file.path for file in psutil.Process().open_files()} & set(map(str, paths)):
+                raise PermissionError(errno.EACCES, "the file is in use")
+            return method(*paths, **options)
+
+        return guarded
+
+    for name in ("unlink", "replace"):
+        monkeypatch.setattr(Path, name, as_on_windows(getattr(Path, name)))
+    ermea.sweep(model, "k1", PARAMS, output=out)
+    interrupt(model, out, overwrite=True)
+    assert assert_resumes(model, out, overwrite=True) < 300
+
+
+def test_a_running_sweep_loads_where_its_lock_bars_the_first_byte(out, journal, monkeypatch):
+    class Barred(FileIO):
+        def readinto(self, buffer):
+            if not self.tell():
+                raise PermissionError(errno.EACCES, "a part of the file is locked")
+            return super().readinto(buffer)
+
+    expected = ermea.load(out, partial=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", lambda path, _: BufferedReader(Barred(path)))
+        found = ermea.load(out, partial=True)
+    xr.testing.assert_identical(found, expected)
+
+
+def test_the_draft_of_a_sweep_that_was_killed_in_its_final_write_goes(model, out, journal):
+    with replacing(out) as file:
+        draft = Path(file.name)
+    out.rename(draft)
+    assert_resumes(model, out)
 
 
 def test_a_newer_format_is_refused(model, out, journal):
