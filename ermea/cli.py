@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import ermea
 
 if TYPE_CHECKING:
+    from distributed import Client
     from xarray import Dataset
 
 _INTERRUPTED = 130
@@ -41,7 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
     print(f"ermea: {category.__name__}: {message}", file=sys.stderr)
 
 
@@ -63,7 +66,9 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(run=run)
         return subparser.add_argument
 
-    def output(add: Callable[..., object], metavar: str, text: str, default: Any = None) -> None:
+    def output(
+        add: Callable[..., object], metavar: str, text: str, default: str | None = None
+    ) -> None:
         add("-o", "--output", type=Path, metavar=metavar, help=text, default=default)
 
     add = command(_demo, "compute and draw the current-voltage curves of benzene")
@@ -164,7 +169,7 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _client(address: str) -> Any:
+def _client(address: str) -> Client:
     try:
         from distributed import Client
     except ImportError:

@@ -9,12 +9,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import product
-from typing import Any
+from types import ModuleType
 
 import mpmath
 import numpy as np
 import sympy
+from sympy import Expr
 
+from ermea.runtime.formulas.function import Number
 from ermea.runtime.system import Array
 from ermea.symbolic import L, Variant, cluster_mean, filtered, nu, rate, shift, sigma, w, w1, w2
 
@@ -22,7 +24,7 @@ _DIGITS = 80
 _NUDGE = 1e-20
 _SAME_WITHIN = 1e-12
 
-Pair = tuple[int, int]
+_Transition = tuple[int, int]
 """States (a, b), for the frequency E_b − E_a."""
 
 
@@ -52,11 +54,11 @@ class RandomSystem:
     def kept(self) -> Array:
         return np.asarray(self.cluster[:, None] == self.cluster)
 
-    def rate(self, frequency: Any, library: Any = np) -> Any:
+    def rate(self, frequency: Array | Number, library: ModuleType = np) -> Array | Number:
         height, slope, _ = self.bath
         return height / (1 + library.exp(-slope * frequency))
 
-    def shift(self, frequency: Any, library: Any = np) -> Any:
+    def shift(self, frequency: Array | Number, library: ModuleType = np) -> Array | Number:
         return library.sin(self.bath[2] * frequency + 1) / 2
 
 
@@ -73,7 +75,7 @@ def evaluate_directly(
         return both[size:, size:], both[:size, :size]
 
 
-def _is_special(call: Any) -> bool:
+def _is_special(call: Expr) -> bool:
     homes = ("sympy.functions.special", "sympy.functions.combinatorial")
     return str(type(call).__module__).startswith(homes) and not isinstance(call, sympy.Heaviside)
 
@@ -84,7 +86,7 @@ class _Evaluation:
         self.energies = [mpmath.mpf(energy) for energy in system.energies.tolist()]
         members = [np.flatnonzero(row) for row in system.kept]
         self.means = [sum(self.energies[k] for k in states) / len(states) for states in members]
-        self.functions: dict[str, Callable[..., Any]] = {
+        self.functions: dict[str, Callable[..., Number]] = {
             "rate": cache(lambda x: system.rate(x, mpmath)),
             "shift": cache(lambda x: system.shift(x, mpmath)),
             "same": lambda x, y: int(abs(x - y) < _SAME_WITHIN),
@@ -104,7 +106,7 @@ class _Evaluation:
                 loss[c, b] += amplitude * state[c, d] * right((a, b), (a, d), (d, c))
         return gain, loss
 
-    def of_operator(self, expression: Any) -> Array:
+    def of_operator(self, expression: Expr) -> Array:
         """On two copies of the system: σ lies in the first, and L leads to the second."""
         size = len(self.energies)
         if expression == L:
@@ -124,11 +126,11 @@ class _Evaluation:
             return np.asarray(np.tile(values, (2, 2)) * self.of_operator(expression.args[1]))
         return self.of_operator(expression.doit(deep=False))  # a commutator
 
-    def _by_sympy(self, call: Any) -> Any:
+    def _by_sympy(self, call: Expr) -> Expr:
         """A stand-in for a call, which sympy itself evaluates."""
         name = f"sympy_{call.func.__name__}"
 
-        def value(*numbers: Any) -> Any:
+        def value(*numbers: Number) -> Number:
             whole = (sympy.Integer(int(x.real)) if mpmath.isint(x) else x for x in numbers)
             parts = call.func(*whole).evalf(_DIGITS).as_real_imag()
             if not all(x.is_Number and x.is_finite for x in parts):
@@ -138,7 +140,7 @@ class _Evaluation:
         self.functions.setdefault(name, cache(value))
         return sympy.Function(name)(*call.args)
 
-    def _scalar(self, expression: Any, *frequencies: Any) -> Callable[..., complex]:
+    def _scalar(self, expression: Expr, *frequencies: Expr) -> Callable[..., complex]:
         """A function of one pair of states for each frequency."""
         means = [sympy.Dummy(real=True) for _ in frequencies]
         parameters = sorted(expression.free_symbols - set(frequencies), key=str)
@@ -161,7 +163,7 @@ class _Evaluation:
         used = [expression.has(x) for x in (*frequencies, *means)]
 
         @cache
-        def at(*point: Any) -> complex:
+        def at(*point: Number) -> complex:
             try:
                 value = complex(function(*point, *numbers))
             except (ZeroDivisionError, ValueError):
@@ -172,7 +174,7 @@ class _Evaluation:
             nearby = (x + _NUDGE * np.pi**k for k, x in enumerate(point))
             return complex(function(*nearby, *numbers))
 
-        def between(*pairs: Pair) -> complex:
+        def between(*pairs: _Transition) -> complex:
             point = [x[b] - x[a] for x in (self.energies, self.means) for a, b in pairs]
             return at(
                 *(x if needed else mpmath.mpf(0) for x, needed in zip(point, used, strict=True))

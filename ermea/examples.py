@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 import sympy
@@ -13,6 +12,7 @@ from scipy.linalg import circulant
 from ermea.model import Lead, Model
 from ermea.runtime.bands import Chain
 from ermea.symbolic import Dagger, c, n
+from ermea.symbolic.fermions import Label
 
 __all__ = ["benzene", "chain_leads", "spinless_benzene", "three_sites"]
 
@@ -20,7 +20,7 @@ SPINS = ("up", "down")
 
 
 def chain_leads(
-    left: int, right: int, *, spins: Sequence[str] = SPINS, coupling: Any = 0.1
+    left: int, right: int, *, spins: Sequence[str] = SPINS, coupling: complex | sympy.Expr = 0.1
 ) -> list[Lead]:
     """Two chains with hopping 6 and β = 20 on the given sites: L at −V/2, and R at V/2.
 
@@ -48,13 +48,15 @@ def benzene(*, asymmetry: float = 0.1) -> Model:
     return Model(_ring(modes, asymmetry), chain_leads(0, 2))
 
 
-def spinless_benzene(*, coupling: Any = 0.1) -> Model:
+def spinless_benzene(*, coupling: complex | sympy.Expr = 0.1) -> Model:
     """The spin-up half of `benzene`."""
     modes = [(site,) for site in range(6)]
     return Model(_ring(modes, 0.0), chain_leads(0, 2, spins=(), coupling=coupling))
 
 
-def three_sites(*, interaction: Any = -1.7, coupling: Any = 0.1) -> Model:
+def three_sites(
+    *, interaction: float | sympy.Expr = -1.7, coupling: complex | sympy.Expr = 0.1
+) -> Model:
     """A spinless chain with two low sites, which the leads touch, and a high one."""
     hamiltonian = n(0) + n(1) + 6 * n(2)
     hamiltonian += -0.1 * sum(Dagger(c(i)) * c(i + 1) + Dagger(c(i + 1)) * c(i) for i in range(2))
@@ -62,7 +64,7 @@ def three_sites(*, interaction: Any = -1.7, coupling: Any = 0.1) -> Model:
     return Model(hamiltonian, chain_leads(0, 1, spins=(), coupling=coupling))
 
 
-def _ring(modes: Sequence[tuple[Any, ...]], asymmetry: float) -> Any:
+def _ring(modes: Sequence[Label], asymmetry: float) -> sympy.Expr:
     """Σ T_ij c†_i c_j + Σ U_ij (n_i n_j − (n_i + n_j)/2)/2, over all pairs of modes."""
     hopping = circulant([-3.8, -2.0, -0.3, 0.0, -0.3, -2.0])
     repulsion = circulant([8.0, 5.0, 3.0, 2.0, 3.0, 5.0]) + np.diag([0, 0, 0, 0, 0, asymmetry])

@@ -13,9 +13,9 @@ import sys
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from ermea import generated
 from ermea.codegen.compiler import kernel_source
@@ -149,7 +149,7 @@ def _modules(definitions: Mapping[str, Variant | Model]) -> dict[str, str]:
 
 
 def _model_plan(name: str, model: Model) -> ModelPlan:
-    compiled = model._compiled
+    compiled = model.compiled
     return ModelPlan(
         name=name,
         source_hash=compiled.source_hash,
@@ -167,7 +167,7 @@ def _lead_plan(lead: Lead, labels: tuple[Label, ...]) -> LeadPlan:
     kind = type(lead.band)
     if kind not in (Chain, Flat, Tabulated, densities.Tabulated):
         raise _RequestError(f"lead {lead.name!r}: a {kind.__name__} cannot be written to a module")
-    fields: dict[str, Any] = {}
+    fields: dict[str, Expr | float | tuple[float, ...]] = {}
     for field in dataclasses.fields(lead.band):
         value = getattr(lead.band, field.name)
         if isinstance(value, np.ndarray):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -10,12 +10,15 @@ from scipy import linalg, sparse
 from ermea.runtime.resources import require_memory
 from ermea.runtime.state import SteadyState
 
+if TYPE_CHECKING:
+    from qutip import Qobj
+
 
 class QutipExport(NamedTuple):
     """Both act on the kept eigenstates, in the order of `state.states`."""
 
-    state: Any
-    generator: Any
+    state: Qobj
+    generator: Qobj
 
 
 def to_qutip(state: SteadyState) -> QutipExport:

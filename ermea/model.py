@@ -8,10 +8,12 @@ import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
+from sympy import Expr
 
 from ermea.evaluation import evaluator, parameter_names, plain_number
 from ermea.operators import indexed
@@ -25,8 +27,10 @@ from ermea.runtime.compiled import (
 )
 from ermea.runtime.errors import ErmeaWarning, warn
 from ermea.runtime.operators import mode_text
+from ermea.runtime.parameters import Values, parameter_value
 from ermea.runtime.system import Label, System
 from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups
+from ermea.symbolic.fermions import OperatorLike
 from ermea.symbolic.scalars import assumptions
 
 
@@ -39,10 +43,10 @@ class Lead:
     """
 
     name: str
-    channels: Sequence[Any]
+    channels: Sequence[OperatorLike]
     band: Band
-    mu: Any
-    beta: Any
+    mu: float | Expr
+    beta: float | Expr
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -57,25 +61,25 @@ class Lead:
             )
         for argument in ("mu", "beta"):
             object.__setattr__(self, argument, self._scalar(argument))
-        numbers = (1.0 if x.free_symbols else plain_number(x) for x in (self.mu, self.beta))
+        numbers = (1.0 if x.free_symbols else plain_number(x) for x in _thermodynamics(self))
         check_thermodynamics(self.name, *numbers)
         _ = self.amplitudes
 
     @cached_property
-    def amplitudes(self) -> tuple[dict[Label, Any], ...]:
+    def amplitudes(self) -> tuple[dict[Label, Expr], ...]:
         """For each channel, the coefficient of each mode's annihilator."""
         try:
             return tuple(channel_amplitudes(channel) for channel in self.channels)
         except (TypeError, ValueError) as error:
             raise type(error)(f"lead {self.name!r}: {error}") from None
 
-    def _scalar(self, argument: str) -> Any:
+    def _scalar(self, argument: str) -> Expr:
         value = getattr(self, argument)
         try:
             expression = sympy.sympify(value, strict=True)
         except sympy.SympifyError:
             expression = None
-        if not isinstance(expression, sympy.Expr) or not expression.is_commutative:
+        if not isinstance(expression, Expr) or not expression.is_commutative:
             raise TypeError(
                 f"lead {self.name!r}: {argument} must be a number or a sympy expression, "
                 f"not {value!r}"
@@ -86,7 +90,7 @@ class Lead:
 class Model(Compilable):
     """A number-conserving Hamiltonian, written in `c`, `Dagger(c)` and `n`, and its leads."""
 
-    def __init__(self, hamiltonian: Any, leads: Iterable[Lead]) -> None:
+    def __init__(self, hamiltonian: OperatorLike, leads: Iterable[Lead]) -> None:
         self._hamiltonian = Hamiltonian(hamiltonian)
         self._leads = (leads,) if isinstance(leads, Lead) else tuple(leads)
         if not self._leads:
@@ -127,11 +131,11 @@ class Model(Compilable):
         """What its generated module would define."""
         return self._compiled
 
-    def bind(self, params: Mapping[str, Any]) -> System:
+    def bind(self, params: Mapping[str, ArrayLike]) -> System:
         """The model with numbers in place of its parameters."""
-        return self._compiled.bind(params)
+        return self._compiled.bind({name: parameter_value(name, x) for name, x in params.items()})
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """The whole model as plain data that JSON can hold."""
         return {
             "hamiltonian": [
@@ -153,7 +157,7 @@ class Model(Compilable):
             ],
         }
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Model, (self.hamiltonian, self.leads)
 
     def __repr__(self) -> str:
@@ -169,13 +173,13 @@ def _compile(model: Model) -> CompiledModel:
     labels = tuple(label for group in groups for label in group)
     if not labels:
         raise ValueError("the model has no modes: neither H nor a channel holds an operator")
-    couplings: list[Any] = [
+    couplings: list[Expr] = [
         value
         for lead in leads
         for values in (*map(dict.values, lead.amplitudes), _symbolic_fields(lead.band).values())
         for value in values
     ]
-    thermodynamics = [value for lead in leads for value in (lead.mu, lead.beta)]
+    thermodynamics = [value for lead in leads for value in _thermodynamics(lead)]
     everything = [*hamiltonian.terms.values(), *couplings, *thermodynamics]
     lead_functions = [_lead_function(lead, labels) for lead in leads]
     description = json.dumps(model.describe())
@@ -199,45 +203,51 @@ def _rebuilt(hamiltonian: Hamiltonian, leads: Sequence[Lead]) -> CompiledModel:
     return Model(hamiltonian, leads).compiled
 
 
-def _lead_function(
-    lead: Lead, labels: Sequence[Label]
-) -> Callable[[Mapping[str, Any]], CompiledLead]:
+def _lead_function(lead: Lead, labels: Sequence[Label]) -> Callable[[Values], CompiledLead]:
     channels = [
         (list(map(labels.index, channel)), evaluator(list(channel.values())))
         for channel in lead.amplitudes
     ]
     fields = _symbolic_fields(lead.band)
     field_values = evaluator(list(fields.values()))
-    thermodynamics = evaluator([lead.mu, lead.beta])
+    thermodynamics = evaluator(_thermodynamics(lead))
 
-    def at(params: Mapping[str, Any]) -> CompiledLead:
-        band: Any = lead.band
+    def at(params: Values) -> CompiledLead:
+        band = lead.band
         if fields:
-            band = dataclasses.replace(band, **dict(zip(fields, field_values(params), strict=True)))
+            numbers: dict[str, Any] = dict(zip(fields, field_values(params), strict=True))
+            band = dataclasses.replace(band, **numbers)
         amplitudes = [dict(zip(modes, values(params), strict=True)) for modes, values in channels]
-        return CompiledLead(lead.name, amplitudes, band, *thermodynamics(params))
+        # Amplitudes are plain numbers, since the points of a batch share their couplings.
+        plain = cast(list[dict[int, complex]], amplitudes)
+        return CompiledLead(lead.name, plain, band, *thermodynamics(params))
 
     return at
 
 
-def _text(value: Any) -> str:
+def _thermodynamics(lead: Lead) -> tuple[Expr, Expr]:
+    """A lead holds μ and β as expressions, however they were given."""
+    return lead.mu, lead.beta
+
+
+def _text(value: Expr) -> str:
     if not value.free_symbols:
         return repr(plain_number(value))
     exact = {number: sympy.Float(number, 17) for number in value.atoms(sympy.Float)}
     return str(value.xreplace(exact))
 
 
-def _band_fields(band: Any) -> dict[str, Any]:
+def _band_fields(band: Band) -> dict[str, Expr | ArrayLike]:
     return {f.name: getattr(band, f.name) for f in dataclasses.fields(band) if f.init}
 
 
-def _symbolic_fields(band: Band) -> dict[str, Any]:
+def _symbolic_fields(band: Band) -> dict[str, Expr]:
     fields = _band_fields(band)
-    return {name: value for name, value in fields.items() if isinstance(value, sympy.Expr)}
+    return {name: value for name, value in fields.items() if isinstance(value, Expr)}
 
 
-def _describe_band(band: Band) -> dict[str, Any]:
+def _describe_band(band: Band) -> dict[str, object]:
     return {"kind": type(band).__name__} | {
-        name: _text(value) if isinstance(value, sympy.Expr) else np.asarray(value).tolist()
+        name: _text(value) if isinstance(value, Expr) else np.asarray(value).tolist()
         for name, value in _band_fields(band).items()
     }

@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator
 from itertools import combinations, product
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ermea.model import Model
 from ermea.runtime.spectra.spectrum import find_spectrum
 from ermea.runtime.system import Array
 from ermea.symbolic import Hamiltonian
+from ermea.symbolic.fermions import Monomial
 
 __all__ = ["naphthalene", "octatetraene", "polyene"]
 
@@ -67,7 +67,7 @@ def _molecule(positions: Array, contacts: tuple[int, int], gate: float) -> Model
     return Model(Hamiltonian.from_terms(_terms(positions, gate)), chain_leads(*contacts))
 
 
-def _terms(positions: Array, gate: float) -> Iterator[tuple[Any, float]]:
+def _terms(positions: Array, gate: float) -> Iterator[tuple[Monomial, float]]:
     """Hopping, U (n↑ − ½)(n↓ − ½), V_ij (n_i − 1)(n_j − 1) and gate × N, less a constant."""
     distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
     ohno = _REPULSION / np.hypot(1, _REPULSION * distances / _COULOMB)

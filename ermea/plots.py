@@ -27,7 +27,6 @@ __all__ = [
     "stability_diagram",
 ]
 
-_THRESHOLD_LINE: dict[str, Any] = {"color": "C3", "linestyle": "--", "label": "threshold"}
 _COST = r"cost $\chi = E - \bar\mu N$"
 _SMALLEST_POPULATION = 1e-30
 
@@ -133,7 +132,7 @@ def spectrum(state: SteadyState, *, span: float | None = None, ax: Axes | None =
             middle = place[chosen]
             ax.hlines(costs[chosen], middle - 0.35, middle + 0.35, color=color, label=label)
     if state.threshold <= costs.min() + span < np.inf:
-        ax.axhline(state.threshold, **_THRESHOLD_LINE)
+        ax.axhline(state.threshold, color="C3", linestyle="--", label="threshold")
     labels = [", ".join(map(str, column[1:])) for column in columns]
     ax.set_xticks(range(len(labels)), labels)
     if len(labels) > 10:
@@ -176,7 +175,7 @@ def populations(state: SteadyState, *, ax: Axes | None = None) -> Axes:
     if (negative := shown & (weights < 0)).any():
         ax.plot(costs[negative], -weights[negative], "kx", label="negative")
     if np.isfinite(state.threshold):
-        ax.axvline(state.threshold, **_THRESHOLD_LINE)
+        ax.axvline(state.threshold, color="C3", linestyle="--", label="threshold")
     ax.set(xlabel=_COST, ylabel="population", yscale="log")
     ax.locator_params("x", nbins=6)
     ax.legend()

@@ -6,7 +6,7 @@ A claim that is undecided fails too: only a proof passes.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import sympy
@@ -53,7 +53,7 @@ def assert_equivalent(first: Variant | str, second: Variant | str) -> None:
 
 def assert_matches_direct_evaluation(
     variant: Variant | str,
-    module: Any = None,
+    module: ModuleType | Kernel | None = None,
     *,
     params: Mapping[str, float] | None = None,
     systems: int = 2,

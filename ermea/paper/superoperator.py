@@ -71,7 +71,7 @@ def _bath(lead: Lead, params: Mapping[str, float], entering: bool) -> dict[str, 
     """The `rate` and the `shift` of one direction of jump, as docs/conventions.md defines them."""
     mu, beta = (
         float(x.subs({symbol: params[symbol.name] for symbol in x.free_symbols}))
-        for x in (lead.mu, lead.beta)
+        for x in sympy.Tuple(lead.mu, lead.beta)
     )
     sign, origin = -1 if entering else 1, mu if lead.band.follows_mu else 0.0
     low, high = sorted(sign * (origin + edge) for edge in lead.band.support)

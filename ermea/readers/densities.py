@@ -17,7 +17,7 @@ __all__ = ["Tabulated"]
 
 
 # The runtime's band with one more constructor. Bands of the two classes compare by their points.
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Tabulated(bands.Tabulated):
     """ρ is linear between the given points and zero outside them. It is not normalised."""
 

@@ -6,11 +6,12 @@ import ast
 import cmath
 import math
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
+from sympy import Expr
 
 from ermea.readers.text import quoted
 from ermea.symbolic import Dagger, c, n
@@ -41,13 +42,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 class _Value(NamedTuple):
     """An expression, with bounds on what it becomes when multiplied out."""
 
-    expression: Any
+    expression: Expr
     terms: float = 1
     degree: float = 0
     operators: float = 0
 
 
-def _constant(number: Any) -> _Value:
+def _constant(number: complex | Expr) -> _Value:
     """Constants are rounded to floats at every step, so that none can grow without bound."""
     value = complex(number)
     if not cmath.isfinite(value):
@@ -65,7 +66,7 @@ def _check_size(terms: float, degree: float, operators: float) -> None:
             raise ValueError(f"multiplied out, it has more than {limit} {what}")
 
 
-def _combined(build: Any, arguments: Iterable[Any], *size: float) -> _Value:
+def _combined(build: Callable[..., Expr], arguments: Iterable[Expr], *size: float) -> _Value:
     _check_size(*size)
     expression = build(*arguments)
     if expression.is_commutative and not expression.free_symbols:
@@ -171,7 +172,7 @@ class _Parser:
         return _combined(_FUNCTIONS.get(name, Dagger), argument[:1], *argument[1:])
 
 
-def parse_expression(text: str, parameters: Iterable[str] = (), *, operators: bool = False) -> Any:
+def parse_expression(text: str, parameters: Iterable[str] = (), *, operators: bool = False) -> Expr:
     """A sympy expression in the real `parameters` and, with `operators`, in c, n and Dagger."""
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{quoted(text)} is longer than {MAX_LENGTH} characters; split it")

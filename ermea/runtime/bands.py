@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,9 @@ from ermea.runtime.baths.hilbert import (
 from ermea.runtime.baths.piecewise import Locator
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.system import Array
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 __all__ = ["Band", "Chain", "Flat", "Tabulated"]
 
@@ -97,8 +100,8 @@ class Band(ABC):
 class Chain(Band):
     """The end of a semi-infinite chain: ρ(ε) = √(4t² − (ε − center)²) / (2πt²)."""
 
-    hopping: Any
-    center: Any = 0.0
+    hopping: float | Expr
+    center: float | Expr = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -150,8 +153,8 @@ class Chain(Band):
 class Flat(Band):
     """ρ(ε) = density for |ε| ≤ half_width."""
 
-    half_width: Any
-    density: Any
+    half_width: float | Expr
+    density: float | Expr
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -215,16 +218,16 @@ def ascending_rows(
     return energy[keep][::direction] + 0.0, density[keep][::direction] + 0.0
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Tabulated(Band):
     """ρ is linear between the given points and zero outside them. It is not normalised."""
 
-    energy: Any
-    density: Any
+    energy: Array
+    density: Array
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        energy, density = _column("energy", self.energy), _column("density", self.density)
+    def __init__(self, energy: ArrayLike, density: ArrayLike, *, follows_mu: bool = False) -> None:
+        super().__init__(follows_mu=follows_mu)
+        energy, density = _column("energy", energy), _column("density", density)
         if not len(energy) == len(density) > 0:
             raise ValueError(
                 "energy and density of Tabulated must be equally long and not empty, "

@@ -8,26 +8,26 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import mpmath
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ermea.runtime.formulas.function import Function, Number
+from ermea.runtime.formulas.function import MathFunction, Number
 from ermea.runtime.system import Array
 
 
-def _complete(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
-    return Function(exact, fast, complete=True)
+def _complete(exact: Callable[..., Number], fast: Callable[..., ArrayLike]) -> MathFunction:
+    return MathFunction(exact, fast, complete=True)
 
 
-def _step(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
-    return Function(exact, fast, complete=True, steps=True)
+def _step(exact: Callable[..., Number], fast: Callable[..., ArrayLike]) -> MathFunction:
+    return MathFunction(exact, fast, complete=True, steps=True)
 
 
 def _of_reals(
-    exact: Callable[..., Number], fast: Callable[..., Any], *, steps: bool = True
-) -> Function:
+    exact: Callable[..., Number], fast: Callable[..., ArrayLike], *, steps: bool = True
+) -> MathFunction:
     """A function that has no value at a complex argument."""
 
     def on_numbers(*numbers: Number) -> Number:
@@ -40,7 +40,7 @@ def _of_reals(
         unknown = reduce(np.logical_or, map(np.isnan, reals))
         return np.where(unknown, np.nan, result) if unknown.any() else result
 
-    return Function(on_numbers, on_arrays, complete=True, steps=steps)
+    return MathFunction(on_numbers, on_arrays, complete=True, steps=steps)
 
 
 def _complex(real: Array, imaginary: Array) -> Array:
@@ -50,10 +50,10 @@ def _complex(real: Array, imaginary: Array) -> Array:
     return z
 
 
-def _cut_beyond_one(function: np.ufunc) -> Callable[[Array], Array]:
+def _cut_beyond_one(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """sympy takes the cut above 1 from below, and the one below −1 from above."""
 
-    def on_cuts(z: Array) -> Any:
+    def on_cuts(z: Array) -> Array:
         if not np.iscomplexobj(z) and not (np.abs(z) > 1).any():
             return function(z)
         return function(_complex(z.real, np.where(z.imag, z.imag, np.copysign(0, -z.real))))
@@ -61,10 +61,10 @@ def _cut_beyond_one(function: np.ufunc) -> Callable[[Array], Array]:
     return on_cuts
 
 
-def _cut_beyond_i(function: np.ufunc) -> Callable[[Array], Array]:
+def _cut_beyond_i(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """sympy takes the cut above i from the right, and the one below −i from the left."""
 
-    def on_cuts(z: Array) -> Any:
+    def on_cuts(z: Array) -> Array:
         if not np.iscomplexobj(z):
             return function(z)
         return function(_complex(np.where(z.real, z.real, np.copysign(0, z.imag)), z.imag))
@@ -72,7 +72,9 @@ def _cut_beyond_i(function: np.ufunc) -> Callable[[Array], Array]:
     return on_cuts
 
 
-def _of_inverse(exact: Callable[..., Number], function: Function, at_zero: complex) -> Function:
+def _of_inverse(
+    exact: Callable[..., Number], function: MathFunction, at_zero: complex
+) -> MathFunction:
     return _complete(
         lambda z: exact(z) if z else mpmath.mpmathify(1) * at_zero,
         lambda z: np.where(z == 0, at_zero, function(1 / z)),
@@ -88,11 +90,11 @@ def _power(base: Array, exponent: Array) -> Array:
     return np.where(real, base.real**exponent.real, base**exponent)
 
 
-def _by_parts(function: np.ufunc) -> Callable[[Array], Array]:
+def _by_parts(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda z: _complex(function(z.real), function(z.imag))
 
 
-def of_real(function: Callable[[Array], Array], argument: Any) -> Array:
+def of_real(function: Callable[[Array], Array], argument: ArrayLike) -> Array:
     """A rate or a shift at a computed frequency: NaN where that is complex, or NaN itself."""
     w = np.asarray(argument)
     unknown = np.isnan(w) | (np.abs(w.imag) > 1e-14 * np.abs(w.real))
@@ -102,7 +104,7 @@ def of_real(function: Callable[[Array], Array], argument: Any) -> Array:
 sqrt = _complete(mpmath.sqrt, np.emath.sqrt)
 log = _complete(mpmath.log, np.emath.log)
 expm1 = _complete(mpmath.expm1, np.expm1)
-log1p = Function(mpmath.log1p, lambda z: np.where(z.imag, np.nan, np.log1p(z.real)))
+log1p = MathFunction(mpmath.log1p, lambda z: np.where(z.imag, np.nan, np.log1p(z.real)))
 power = _complete(mpmath.power, _power)
 sinc = _complete(mpmath.sinc, lambda z: np.where(z == 0, 1, np.sin(z) / z))
 arg = _complete(

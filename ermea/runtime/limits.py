@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,13 @@ from ermea.runtime.formulas.extrapolation import (
     ACCURATE,
     UNDERFLOW,
     DoubtfulPoints,
-    Formula,
     by_mpmath,
     is_within,
     largest,
     real_if_exactly,
     underflow_allowance,
 )
+from ermea.runtime.formulas.function import Floats, Formula
 from ermea.runtime.formulas.rounded import Rounded
 from ermea.runtime.kernel import Environment
 from ermea.runtime.system import Array
@@ -30,7 +29,7 @@ from ermea.runtime.system import Array
 __all__ = ["accurate", "equal", "limit"]
 
 
-def equal(x: Any, y: Any) -> Array:
+def equal(x: Floats, y: Floats) -> Array:
     """The comparison in modules of the first release, which holds for energies of order 1."""
     size = np.maximum(np.maximum(np.abs(x), np.abs(y)), 1.0)
     return np.asarray(np.abs(x - y) <= 1e-10 * size, float)
@@ -38,10 +37,10 @@ def equal(x: Any, y: Any) -> Array:
 
 def accurate(
     formula: Formula,
-    variables: Sequence[Any] = (),
+    variables: Sequence[Floats] = (),
     *,
     bath: Sequence[Array] = (),
-    fixed: Sequence[Any] = (),
+    fixed: Sequence[Floats] = (),
 ) -> Array:
     """formula(*variables, *bath, *fixed), through mpmath where it overflows or cancels on the way.
 
@@ -71,7 +70,7 @@ def limit(
     bath: Callable[..., Sequence[Array]] | None = None,
     at: Environment | None = None,
     rates: Sequence[Array] = (),
-    fixed: Sequence[Any] = (),
+    fixed: Sequence[Floats] = (),
     cancels: bool = True,
 ) -> Array:
     """formula(*frequencies, *bath(at, *frequencies), *fixed), continued to its singular points.
@@ -82,7 +81,7 @@ def limit(
     or computed by mpmath.
     """
     if frequencies and frequencies[0].ndim < 3:  # the splittings of a list of pairs
-        lifted = [x[None, None] if np.ndim(x) else x for x in fixed]
+        lifted = [np.asarray(x)[None, None] if np.ndim(x) else x for x in fixed]
         return np.asarray(limit(formula, [w[None, None] for w in frequencies], fixed=lifted)[0, 0])
 
     width = at.band_width if at else 0.0
@@ -93,7 +92,7 @@ def limit(
             formula,
             [select(w) for w in frequencies],
             partial(bath, at) if bath else lambda *_: given,
-            [select(x) if np.ndim(x) else x for x in fixed],
+            [select(np.asarray(x)) if np.ndim(x) else x for x in fixed],
             width or float(largest([0.0, *(np.abs(w).max(initial=0) for w in frequencies)])) or 1.0,
         )
 

@@ -9,14 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import mpmath
 import numpy as np
 from scipy import special as sp
 
 from ermea.runtime.formulas import integration
-from ermea.runtime.formulas.function import Function, Number
+from ermea.runtime.formulas.function import MathFunction, Number, Operation
 from ermea.runtime.system import Array
 
 _ULPS = 200.0
@@ -24,17 +23,17 @@ _HIGHEST_ORDER = 30
 _LONGEST_SUM = 2000
 
 
-def _anywhere(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
-    return Function(exact, fast, ulps=_ULPS)
+def _anywhere(exact: Callable[..., Number], fast: Operation) -> MathFunction:
+    return MathFunction(exact, fast, ulps=_ULPS)
 
 
 def _on(
     exact: Callable[..., Number],
-    fast: Callable[..., Any],
-    domain: Callable[..., Any] = lambda *_: True,
+    fast: Operation,
+    domain: Callable[..., Array | bool] = lambda *_: True,
     *,
     any_last: bool = False,
-) -> Function:
+) -> MathFunction:
     """`fast` serves real arguments within `domain`. With `any_last`, the last may be complex."""
 
     def restricted(*arrays: Array) -> Array:
@@ -43,7 +42,7 @@ def _on(
         inside = reduce(np.logical_and, (x.imag == 0 for x in real), domain(*inputs))
         return np.where(inside, fast(*(np.where(inside, x, 1) for x in inputs)), np.nan)
 
-    return Function(exact, restricted, ulps=_ULPS)
+    return MathFunction(exact, restricted, ulps=_ULPS)
 
 
 def _is_order(n: Array) -> Array:
@@ -80,7 +79,7 @@ Shi = _on(mpmath.shi, lambda x: sp.shichi(x)[0])
 Ci = _on(mpmath.ci, lambda x: sp.sici(x)[1] + 1j * np.pi * (x < 0))
 Chi = _on(mpmath.chi, lambda x: sp.shichi(x)[1] + 1j * np.pi * (x < 0))
 Ei = _on(mpmath.ei, sp.expi)
-li = Function(mpmath.li)
+li = MathFunction(mpmath.li)
 expint = _on(
     mpmath.expint,
     lambda n, z: np.where(n == 1, sp.exp1(z + 0j), sp.expn(n.astype(int), z.real)),
@@ -179,20 +178,22 @@ lowergamma = _on(
     lambda s, x: (s > 0) & (s < _HIGHEST_ORDER) & (x > 1e-8),
 )
 beta = _on(mpmath.beta, sp.beta, lambda a, b: (a > 0) & (b > 0) & (a + b < 100))
-betainc = Function(_betainc)
-betainc_regularized = Function(lambda a, b, *limits: _betainc(a, b, *limits) / mpmath.beta(a, b))
+betainc = MathFunction(_betainc)
+betainc_regularized = MathFunction(
+    lambda a, b, *limits: _betainc(a, b, *limits) / mpmath.beta(a, b)
+)
 binomial = _on(_binomial, sp.binom, lambda n, k: (k >= 0) & (n >= k) & (n < 100))
 RisingFactorial = _on(mpmath.rf, sp.poch, lambda x, k: (x > 0) & (k >= 0) & (x + k < 100))
-FallingFactorial = Function(mpmath.ff)
-factorial2 = Function(_factorial2)
-harmonic = Function(_harmonic)
-bernoulli = Function(_bernoulli)
+FallingFactorial = MathFunction(mpmath.ff)
+factorial2 = MathFunction(_factorial2)
+harmonic = MathFunction(_harmonic)
+bernoulli = MathFunction(_bernoulli)
 zeta = _on(
     _zeta,
     lambda s, a: np.where(a == 1, sp.zeta(s), sp.zeta(s, a)),
     lambda s, a: (a == 1) | ((s > 1) & (a > 0)),
 )
-polylog = Function(mpmath.polylog)
+polylog = MathFunction(mpmath.polylog)
 LambertW = _on(
     lambda z, k: mpmath.lambertw(z, int(k.real)) if mpmath.isint(k) else mpmath.nan,
     lambda z, k: sp.lambertw(z, k.astype(int), tol=1e-14),
@@ -202,7 +203,7 @@ LambertW = _on(
 # Bessel, Airy and elliptic functions
 
 
-def _bessel(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
+def _bessel(exact: Callable[..., Number], fast: Operation) -> MathFunction:
     """For a negative real argument SciPy gives NaN unless the value is real."""
 
     def anywhere(order: Array, z: Array) -> Array:
@@ -229,7 +230,7 @@ def _jn(order: Number, z: Number) -> Number:
     return _spherical(mpmath.besselj, order, z)
 
 
-def _hankel(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
+def _hankel(exact: Callable[..., Number], fast: Operation) -> MathFunction:
     def with_spare_bits(order: Number, z: Number) -> Number:
         # mpmath adds two functions that grow with Im z to get one that decays.
         if abs(z.imag) > 1000:
@@ -240,7 +241,7 @@ def _hankel(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
     return _bessel(with_spare_bits, fast)
 
 
-def _airy(exact: Callable[..., Number], index: int) -> Function:
+def _airy(exact: Callable[..., Number], index: int) -> MathFunction:
     return _on(lambda z: exact(z, index % 2), lambda x: sp.airy(x)[index], lambda x: abs(x) < 100)
 
 
@@ -250,18 +251,18 @@ besseli = _bessel(mpmath.besseli, sp.iv)
 besselk = _bessel(mpmath.besselk, sp.kv)
 hankel1 = _hankel(mpmath.hankel1, sp.hankel1)
 hankel2 = _hankel(mpmath.hankel2, sp.hankel2)
-jn = Function(_jn)
-yn = Function(lambda order, z: _spherical(mpmath.bessely, order, z))
+jn = MathFunction(_jn)
+yn = MathFunction(lambda order, z: _spherical(mpmath.bessely, order, z))
 airyai, airyaiprime = _airy(mpmath.airyai, 0), _airy(mpmath.airyai, 1)
 airybi, airybiprime = _airy(mpmath.airybi, 2), _airy(mpmath.airybi, 3)
 elliptic_k = _on(mpmath.ellipk, sp.ellipk)
-elliptic_e = Function(mpmath.ellipe)
-elliptic_f = Function(mpmath.ellipf)
+elliptic_e = MathFunction(mpmath.ellipe)
+elliptic_f = MathFunction(mpmath.ellipf)
 
 # Orthogonal polynomials, and their hypergeometric continuations to a real degree
 
 
-def _polynomial(exact: Callable[..., Number], fast: Callable[..., Any]) -> Function:
+def _polynomial(exact: Callable[..., Number], fast: Operation) -> MathFunction:
     def on_numbers(n: Number, *rest: Number) -> Number:
         # Without zeroprec, mpmath gives up at a root.
         return mpmath.nan if n.imag else exact(n, *rest, zeroprec=4 * mpmath.mp.prec)
@@ -273,7 +274,9 @@ def _polynomial(exact: Callable[..., Number], fast: Callable[..., Any]) -> Funct
     )
 
 
-def _with_weights(continued: Callable[..., Number], term: Callable[..., Number]) -> Any:
+def _with_weights(
+    continued: Callable[..., Number], term: Callable[..., Number]
+) -> Callable[..., Number]:
     """A family with parameters: the sum of its terms, or its continuation where that is regular."""
 
     def exact(n: Number, *rest: Number, zeroprec: int) -> Number:
@@ -326,6 +329,6 @@ laguerre = _polynomial(lambda n, x, **options: mpmath.hyp1f1(-n, 1, x, **options
 assoc_laguerre = _polynomial(_with_weights(mpmath.laguerre, _laguerre_term), sp.eval_genlaguerre)
 gegenbauer = _polynomial(_with_weights(mpmath.gegenbauer, _gegenbauer_term), sp.eval_gegenbauer)
 jacobi = _polynomial(_with_weights(mpmath.jacobi, _jacobi_term), sp.eval_jacobi)
-assoc_legendre = Function(_assoc_legendre)
+assoc_legendre = MathFunction(_assoc_legendre)
 
 integral = integration.integral

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.formulas import precise
-from ermea.runtime.formulas.rounded import EPSILON, Estimate, Rounded
+from ermea.runtime.formulas.function import Floats, Formula
+from ermea.runtime.formulas.rounded import EPSILON, Approximation, Rounded
 from ermea.runtime.system import Array
-
-Formula = Callable[..., Any]
 
 # Relative errors: below the first a value is left alone, and above the second it is refused.
 ACCURATE, ACCEPTABLE = 1e-10, 1e-6
@@ -50,7 +49,7 @@ class DoubtfulPoints:
         formula: Formula,
         frequencies: Sequence[Array],
         bath: Callable[..., Sequence[Array]],
-        fixed: Sequence[Any],
+        fixed: Sequence[Floats],
         unit: float,
     ) -> None:
         self.formula, self.frequencies, self.bath, self.fixed = formula, frequencies, bath, fixed
@@ -80,7 +79,7 @@ class DoubtfulPoints:
         size = np.minimum(*sizes)
         return np.where(np.isfinite(size) & (size > 0), size, 0)
 
-    def within(self, estimate: Estimate, tolerance: float) -> Array:
+    def within(self, estimate: Approximation, tolerance: float) -> Array:
         if (settled := is_within(estimate, tolerance)).all():
             return settled
         # A bath that diverges is for the solver to report.
@@ -91,7 +90,7 @@ class DoubtfulPoints:
 
     def evaluate(
         self, frequencies: Sequence[Array], values: Sequence[Array], zero_below: float = _NEGLIGIBLE
-    ) -> Estimate:
+    ) -> Approximation:
         """The formula, or its limit for vanishing rates where it has no value."""
         plain = self.rounded(frequencies, values)
         vanishing = [np.abs(x) < zero_below for x in values]
@@ -99,7 +98,7 @@ class DoubtfulPoints:
         if not undefined.any():
             return plain
 
-        def lifted(size: float, direction: int) -> Estimate:
+        def lifted(size: float, direction: int) -> Approximation:
             sizes = size * np.abs(precise.direction(direction, len(values)))
             return self.rounded(frequencies, list(map(np.where, vanishing, sizes, values)))
 
@@ -107,14 +106,16 @@ class DoubtfulPoints:
         shrinks = np.abs(near.value) < ACCEPTABLE * np.abs(far.value)
         # Shrinking to a limit that is small but not 0 also ends here, with an error below 1e-46.
         zero = np.zeros(plain.value.shape)
-        near = Estimate(near.value, np.fmin(near.error + np.abs(far.value - near.value), np.inf))
-        return plain.replaced(undefined, near.replaced(shrinks, Estimate(zero, zero)))
+        near = Approximation(
+            near.value, np.fmin(near.error + np.abs(far.value - near.value), np.inf)
+        )
+        return plain.replaced(undefined, near.replaced(shrinks, Approximation(zero, zero)))
 
-    def rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> Estimate:
+    def rounded(self, frequencies: Sequence[Array], values: Sequence[Array]) -> Approximation:
         inputs = [*map(Rounded, frequencies), *(Rounded(x, _bath_error(x)) for x in values)]
         result = Rounded.of(self.formula(*inputs, *map(Rounded.of, self.fixed)))
         self.undecided |= result.undecided
-        return Estimate(*np.broadcast_arrays(*result.estimate(), *frequencies, *values)[:2])
+        return Approximation(*np.broadcast_arrays(*result.estimate(), *frequencies, *values)[:2])
 
     def extrapolate(self) -> Array:
         """Improve on the plain values, or raise."""
@@ -143,7 +144,7 @@ class DoubtfulPoints:
                 raise ValueError(self._complaint(failed))
         return result.value
 
-    def _by_neighbours(self, best: Estimate) -> Estimate:
+    def _by_neighbours(self, best: Approximation) -> Approximation:
         # A steep Fermi function has more rounding error than is known here.
         margin = 100 if self.values else 2
         # Moving the frequencies is not enough where the bath does not depend on them.
@@ -160,8 +161,8 @@ class DoubtfulPoints:
         return best
 
     def _by_mpmath(
-        self, best: Estimate, tolerance: float, most: int | None, among: Array | bool = True
-    ) -> Estimate:
+        self, best: Approximation, tolerance: float, most: int | None, among: Array | bool = True
+    ) -> Approximation:
         """With mpmath's values for the points that miss the tolerance, or for the worst of them."""
         doubtful = among & ~self.tried & ~self.within(best, tolerance) & (best.error > 0)
         if not doubtful.any():
@@ -185,7 +186,7 @@ class DoubtfulPoints:
             "in a form that does not cancel"
         )
 
-    def _estimates(self, move_bath: bool) -> Iterator[Estimate]:
+    def _estimates(self, move_bath: bool) -> Iterator[Approximation]:
         """Richardson extrapolations from ever wider steps, which have ever less rounding error."""
         reach = self.reach
         size = largest([_FIRST_STEP * reach, *self.frequencies]) / reach
@@ -205,7 +206,7 @@ class DoubtfulPoints:
             error = error + np.abs(values[0] - values[1])
             # Once the error grows with the step, wider ones see other features than this point.
             spent = spent | (error > _STEP_RATIO**2 * previous)
-            yield Estimate(values[0], np.where(spent, np.inf, error))
+            yield Approximation(values[0], np.where(spent, np.inf, error))
             inner, previous = outer, np.fmin(previous, error)
 
     def _chord(self, step: Array, reach: Array, direction: int, move_bath: bool) -> _Chord:
@@ -233,14 +234,14 @@ def _scaled(values: Sequence[Array], step: Array | float, direction: int) -> lis
 
 def by_mpmath(
     formula: Formula,
-    variables: Sequence[Any],
+    variables: Sequence[Floats],
     bath: Sequence[Array],
     errors: Sequence[Array],
-    fixed: Sequence[Any],
+    fixed: Sequence[Floats],
     where: Array,
     rank: Array | None = None,
     most: int | None = None,
-) -> Estimate:
+) -> Approximation:
     """mpmath's values `where` asked for, at the `most` distinct points of lowest `rank`.
 
     At all others the error is NaN.
@@ -258,10 +259,10 @@ def by_mpmath(
             point = (precise.Input(row[i], abs(x), i < len(variables)) for i, x in enumerate(sizes))
             values[k], doubts[k] = precise.evaluate(formula, tuple(point))
         value[where], error[where] = values[places.ravel()], doubts[places.ravel()]
-    return Estimate(real_if_exactly(value), error)
+    return Approximation(real_if_exactly(value), error)
 
 
-def is_within(estimate: Estimate, tolerance: float, allowance: Array | float = 0.0) -> Array:
+def is_within(estimate: Approximation, tolerance: float, allowance: Array | float = 0.0) -> Array:
     size = np.abs(estimate.value)
     bound = np.maximum(tolerance * size, allowance) + _NEGLIGIBLE
     return np.asarray(np.isfinite(size) & (estimate.error <= bound))

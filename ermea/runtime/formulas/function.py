@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import TypeAlias
 
 import mpmath
 import numpy as np
@@ -17,8 +17,19 @@ from numpy.typing import ArrayLike
 
 from ermea.runtime.system import Array
 
-Number = Any
+Number: TypeAlias = mpmath.mpf | mpmath.mpc
 """A real or complex number of mpmath."""
+
+Floats: TypeAlias = Array | complex
+"""A formula's constants are Python's numbers, and NumPy treats them as arrays."""
+
+Operand: TypeAlias = "Floats | Arithmetic"
+
+Formula = Callable[..., Operand]
+"""An emitted formula. It runs on arrays, and on each kind of `Arithmetic`."""
+
+Operation = Callable[..., Array]
+"""One step of a formula: a `MathFunction`, or a function of NumPy."""
 
 NO_VALUE = (ArithmeticError, ValueError, NotImplementedError, mpmath.libmp.NoConvergence)
 """What mpmath raises at a pole, and where it gives up."""
@@ -38,22 +49,24 @@ class Arithmetic(np.lib.mixins.NDArrayOperatorsMixin, ABC):
     """A kind of number that an emitted formula can be run on, in place of arrays."""
 
     @abstractmethod
-    def apply(self, function: Callable[..., Any], inputs: Sequence[object]) -> Arithmetic:
-        """The result of a `Function`, or of one of NumPy's."""
+    def apply(self, function: Operation, inputs: Sequence[Operand]) -> Operand:
+        """The operation's result, with its error."""
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: object, **options: object) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: object
+    ) -> Operand | list[Operand]:
         if ufunc.nout == 1:
             return self.apply(ufunc, inputs)
         return [self.apply(lambda *x, k=k: ufunc(*x)[k], inputs) for k in range(ufunc.nout)]
 
     def __array_function__(
-        self, function: Callable[..., Any], types: object, inputs: Sequence[object], options: object
-    ) -> Arithmetic:
+        self, function: Operation, types: object, inputs: Sequence[Operand], options: object
+    ) -> Operand:
         return self.apply(function, inputs)
 
 
 @dataclass(frozen=True, eq=False)
-class Function:
+class MathFunction:
     """Real wherever its value is, and not finite where it has none."""
 
     exact: Callable[..., Number]
@@ -70,7 +83,7 @@ class Function:
     ulps: float = 1.0
     """The error of `fast`, in units of the last place."""
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: Operand) -> Array:
         for argument in arguments:
             if isinstance(argument, Arithmetic):
                 return argument.apply(self, arguments)  # type: ignore[return-value]
@@ -81,7 +94,7 @@ class Function:
                 result = self._filled(result, arrays)
         return _as_floats(result)[()]
 
-    def is_step(self, arguments: Sequence[Any]) -> bool:
+    def is_step(self, arguments: Sequence[Array | Number]) -> bool:
         """The sign of a complex number is no step, but a phase."""
         return self.steps and not (self.exact == mpmath.sign and np.any(arguments[0].imag))
 
@@ -111,7 +124,7 @@ class Function:
         return np.nan
 
 
-def _as_floats(value: ArrayLike) -> Array:
+def _as_floats(value: Operand) -> Array:
     """Real if it can be. No zero is negative, since NumPy would choose a branch by its sign."""
     array = np.asarray(value)
     if array.dtype.kind != "c":

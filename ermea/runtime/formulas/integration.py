@@ -7,7 +7,6 @@ its inner parts has a zero, a pole or an extremum, so the range is cut there, on
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -239,7 +238,7 @@ def _singular_panel(f: Curve, low: float, high: float, area: float, size: float)
     """QUADPACK extrapolates to a singular end. `area` is a first estimate of the panel's ∫|f|."""
     from scipy.integrate import quad  # Slow to import, and seldom needed.
 
-    def of(part: Callable[[Any], Any], within: float) -> float:
+    def of(part: Curve, within: float) -> float:
         value, _, _, *complaint = quad(
             lambda x: part(f(np.array(x))), low, high, (), True, within, 0, limit=200
         )

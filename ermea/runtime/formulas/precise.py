@@ -8,13 +8,22 @@ import operator
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import mpmath
 import numpy as np
 
 from ermea.runtime import elementary
-from ermea.runtime.formulas.function import NO_VALUE, Arithmetic, Function, Number, precision
+from ermea.runtime.formulas.function import (
+    NO_VALUE,
+    Arithmetic,
+    Formula,
+    MathFunction,
+    Number,
+    Operand,
+    Operation,
+    precision,
+)
 
 _BITS = (128, 640, 3200)
 _SPECIAL_BITS = 640
@@ -79,7 +88,7 @@ def as_fraction(number: float) -> Fraction | None:
 
 
 @lru_cache(maxsize=4096)
-def evaluate(formula: Callable[..., Any], inputs: tuple[Input, ...]) -> tuple[complex, float]:
+def evaluate(formula: Formula, inputs: tuple[Input, ...]) -> tuple[complex, float]:
     """The value and its error. At a singular point it is the limit, or NaN if there is none."""
     try:
         value, error = _converged(formula, inputs, [0.0] * len(inputs))
@@ -99,7 +108,7 @@ def _as_float(error: Number) -> float:
     return math.inf if mpmath.isnan(error) else float(error)
 
 
-def _limit(formula: Callable[..., Any], inputs: Sequence[Input]) -> tuple[Number, Number]:
+def _limit(formula: Formula, inputs: Sequence[Input]) -> tuple[Number, Number]:
     """From both sides, along two directions."""
 
     def around(distance: float, index: int) -> list[tuple[Number, Number]]:
@@ -119,7 +128,7 @@ def _limit(formula: Callable[..., Any], inputs: Sequence[Input]) -> tuple[Number
 
 
 def _converged(
-    formula: Callable[..., Any], inputs: Sequence[Input], moves: Sequence[float]
+    formula: Formula, inputs: Sequence[Input], moves: Sequence[float]
 ) -> tuple[Number, Number]:
     """With ever more bits, until the value has all the digits that the inputs allow."""
     value, error = mpmath.nan, mpmath.inf
@@ -151,14 +160,15 @@ class Precise(Arithmetic):
         self.value, self.error, self.undecided = value, mpmath.mpf(error), undecided
 
     @classmethod
-    def of(cls, number: Any) -> Precise:
-        if isinstance(number, Precise):
-            return number
-        real, imaginary = map(_meant, (complex(number).real, complex(number).imag))
+    def of(cls, operand: Operand) -> Precise:
+        if isinstance(operand, Precise):
+            return operand
+        number = complex(cast(complex, operand))
+        real, imaginary = map(_meant, (number.real, number.imag))
         value = mpmath.mpc(real, imaginary) if imaginary else real
-        return cls(value, 0 if value == complex(number) else mpmath.eps * abs(value))
+        return cls(value, 0 if value == number else mpmath.eps * abs(value))
 
-    def apply(self, function: Callable[..., Any], inputs: Sequence[object]) -> Precise:
+    def apply(self, function: Operation, inputs: Sequence[Operand]) -> Precise:
         operands = [Precise.of(x) for x in inputs]
         undecided = any(x.undecided for x in operands)
         if function is elementary.where:
@@ -167,7 +177,7 @@ class Precise(Arithmetic):
             chosen = chosen or branches[condition.value == 0]
             return Precise(chosen.value, chosen.error, chosen.undecided or condition.undecided)
         values = [x.value for x in operands]
-        steps = isinstance(function, Function) and function.is_step(values)
+        steps = isinstance(function, MathFunction) and function.is_step(values)
         value = _call(function, values)
         # Whole numbers stay exact, since some functions take no others.
         whole = function in _EXACT_ON_INTEGERS and all(map(mpmath.isint, values))
@@ -198,16 +208,16 @@ def _meant(number: float) -> Number:
     return mpmath.mpf(fraction.numerator) / fraction.denominator if fraction else mpmath.mpf(number)
 
 
-def _bits(function: Callable[..., Any]) -> int:
-    special = isinstance(function, Function) and not function.complete
+def _bits(function: Operation) -> int:
+    special = isinstance(function, MathFunction) and not function.complete
     return int(min(mpmath.mp.prec, _SPECIAL_BITS) if special else mpmath.mp.prec)
 
 
-def _call(function: Callable[..., Any], values: Sequence[Number]) -> Number:
-    exact = function.exact if isinstance(function, Function) else _FUNCTIONS.get(function)
+def _call(function: Operation, values: Sequence[Number]) -> Number:
+    exact = function.exact if isinstance(function, MathFunction) else _FUNCTIONS.get(function)
     if exact is None and function not in _OPERATIONS:
         raise _UnknownFunctionError
-    cheap = exact is None or (isinstance(function, Function) and function.complete)
+    cheap = exact is None or (isinstance(function, MathFunction) and function.complete)
     if not cheap and not all(map(mpmath.isfinite, values)) and function not in _FUNCTIONS:
         return mpmath.nan
     if (not cheap or exact in (mpmath.power, mpmath.sinc, mpmath.floor, mpmath.ceil)) and (

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ermea.runtime import elementary
-from ermea.runtime.formulas.function import Arithmetic, Function
+from ermea.runtime.formulas.function import Arithmetic, MathFunction, Operand, Operation
 from ermea.runtime.formulas.precise import as_fraction
 from ermea.runtime.system import Array
 
@@ -24,12 +24,14 @@ _NEVER_UNDERFLOW = {np.add, np.subtract, np.log, np.real, np.imag, np.where} | {
 _EXACT = {np.negative, np.conjugate, np.real, np.imag, elementary.snap}
 
 
-class Estimate(NamedTuple):
+class Approximation(NamedTuple):
     value: Array
     error: Array
 
-    def replaced(self, where: Array, other: Estimate) -> Estimate:
-        return Estimate(*(np.where(where, new, old) for new, old in zip(other, self, strict=True)))
+    def replaced(self, where: Array, other: Approximation) -> Approximation:
+        return Approximation(
+            *(np.where(where, new, old) for new, old in zip(other, self, strict=True))
+        )
 
 
 class Rounded(Arithmetic):
@@ -38,17 +40,18 @@ class Rounded(Arithmetic):
     An error that is NaN is unknown. `undecided` tells that a step may have gone the other way.
     """
 
-    def __init__(self, value: Any, error: Any = None, undecided: bool = False) -> None:
+    def __init__(self, value: Array, error: Array | None = None, undecided: bool = False) -> None:
         self.value, self.error, self.undecided = value, error, undecided
 
     @classmethod
-    def of(cls, value: Any) -> Rounded:
+    def of(cls, value: Operand) -> Rounded:
         """An input. A float that stands for a number such as 1/3 or π is not exact."""
         if isinstance(value, Rounded):
             return value
         inexact = isinstance(value, float) and (
             value in (np.pi, np.e) or as_fraction(value) not in (None, value)
         )
+        value = cast(Array, value)
         return cls(value, EPSILON * abs(value) if inexact else None)
 
     @cached_property
@@ -58,25 +61,27 @@ class Rounded(Arithmetic):
             np.isfinite(np.sum(self.value) + (0 if self.error is None else np.sum(self.error)))
         )
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> Approximation:
         error = 0.0 if self.error is None else self.error
         sure = np.isfinite(self.value) & (error >= 0)
-        return Estimate(np.asarray(self.value), np.where(sure, error, np.inf))
+        return Approximation(np.asarray(self.value), np.where(sure, error, np.inf))
 
     def has_no_digits(self) -> Array:
         """Where cancellation has left nothing. An underflow keeps at least its sign."""
+        assert self.error is not None
         return np.asarray(self.error > np.abs(self.value) / 2 + 1e8 * _SMALLEST)
 
-    def moved(self, direction: int) -> Any:
+    def moved(self, direction: int) -> Array:
         """The value at one end of its error. A complex one moves to the axes, where cuts lie."""
         value, error = self.value, self.error
+        assert error is not None
         if np.iscomplexobj(value):
-            sides = np.where(value.real > 0, -1, 1) - 1j * np.sign(value.imag)
-            return value + direction * error * sides
+            sides: Array = np.where(value.real > 0, -1, 1) - 1j * np.sign(value.imag)
+            return cast(Array, value + direction * error * sides)
         moved = value + error if direction > 0 else value - error
         return moved if self.regular else np.where(np.isinf(value), np.sign(value) * error, moved)
 
-    def apply(self, function: Callable[..., Any], inputs: Sequence[object]) -> Any:
+    def apply(self, function: Operation, inputs: Sequence[Operand]) -> Rounded | Array:
         """The error of a result is its own rounding, and its response to those of the inputs."""
         operands = [Rounded.of(x) for x in inputs]
         values = [x.value for x in operands]
@@ -85,7 +90,7 @@ class Rounded(Arithmetic):
             return result
         if function is elementary.where:
             return _chosen(result, *operands)
-        steps = isinstance(function, Function) and function.is_step(values)
+        steps = isinstance(function, MathFunction) and function.is_step(values)
         error = np.zeros(np.shape(result)) if steps else _own_error(function, operands, result)
         overflowed = np.isinf(result)
         overflows = overflowed.any()
@@ -131,7 +136,7 @@ def _chosen(result: Array, condition: Rounded, first: Rounded, second: Rounded) 
     return Rounded(result, np.broadcast_to(error, np.shape(result)), undecided)
 
 
-def _own_error(function: Callable[..., Any], operands: Sequence[Rounded], result: Any) -> Array:
+def _own_error(function: Operation, operands: Sequence[Rounded], result: Array) -> Array:
     values = [x.value for x in operands]
     if function in _EXACT:
         return np.zeros(np.shape(result))
