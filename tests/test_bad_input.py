@@ -8,9 +8,8 @@ import sympy
 from sympy.physics import quantum
 
 import ermea
-from ermea import testing
 from ermea.examples import benzene, three_sites
-from ermea.symbolic import Dagger, Variant, c, n, w1, w2
+from ermea.symbolic import Dagger, Variant, c, n
 from ermea.symbolic.equations import perlind
 
 X = sympy.Symbol("x")
@@ -149,8 +148,3 @@ def test_plain_symbols_under_a_dagger_may_be_real(dagger):
     assert energies[1:3] == pytest.approx(np.linalg.eigvalsh([[4, 2], [2, 0]]))
     with pytest.raises(ValueError, match="non-Hermitian"):
         ermea.solve(model, "perlind", {"x": 1j})
-
-
-@pytest.mark.parametrize("kernel", [sympy.besselj(0, w1 - w2), sympy.jn(0, w1 - w2)])
-def test_bessel_kernels_compile(kernel):
-    testing.assert_matches_direct_evaluation(Variant("bessel", perlind * kernel))

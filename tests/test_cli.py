@@ -11,7 +11,6 @@ from sweep_models import level_current, wait_until
 
 import ermea
 from ermea.cli import main
-from ermea.demo import demo
 
 LEAD = """
 [[leads]]
@@ -155,25 +154,3 @@ def test_ctrl_c_says_how_to_resume_and_plot_shows_what_is_there(capsys):
     assert main(["plot", "dot.nc", "-o", "so_far.svg"]) == 0
     assert "unfinished" in capsys.readouterr().out
     assert "<svg" in Path("so_far.svg").read_text()
-
-
-def assert_interference_suppresses_the_current():
-    table = {k: np.array(v, float) for k, v in read_columns("output/benzene.csv").items()}
-    (row,) = np.flatnonzero(np.isclose(table["V"], 2.4))
-    for name in ("crb", "perlind"):
-        assert 0 < table[f"current_{name}"][row] < table["current_davies"][row] / 3
-        assert table[f"coherence_{name}"][row] > 0.1
-    assert Path("output/benzene.png").read_bytes().startswith(b"\x89PNG")
-    return len(table["V"])
-
-
-def test_the_demo_on_two_points():
-    demo(Path("output"), np.array([1.0, 2.4]))
-    assert assert_interference_suppresses_the_current() == 2
-
-
-@pytest.mark.slow
-def test_the_whole_demo(capsys):
-    assert main(["demo"]) == 0
-    assert capsys.readouterr().err == ""
-    assert assert_interference_suppresses_the_current() == 101

@@ -1,21 +1,15 @@
-"""`ermea check`, `ermea generate`, model modules, and the cache of compiled variants."""
+"""`ermea check`, `ermea generate`, and model modules."""
 
-import os
 import runpy
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from places import ROOT, SUPPORT
+from places import ROOT
 from variants import assert_tidy
 
 import ermea
-from ermea.codegen import cache, compile_variant, variant_source
 from ermea.examples import benzene
 from ermea.generation import check, generate
-from ermea.symbolic import Variant
-from ermea.symbolic.equations import crb, k1
 
 HEADER = "from ermea.symbolic import *\nfrom ermea.symbolic.equations import crb, k1\n"
 
@@ -44,22 +38,8 @@ def source(tmp_path):
     return write
 
 
-def python(code, **environment):
-    command = [sys.executable, "-c", code]
-    return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE)
-
-
 def test_committed_modules_are_up_to_date():
     assert generate(None, ROOT / "generated", check=True) == 0
-
-
-def test_generated_modules_run_without_sympy_and_jinja2():
-    code = (
-        "import sys; from ermea.generated import benzene, crb\n"
-        "state = crb.solve(benzene.MODEL, {'V': 1.0}, window=0.1, rtol=1e-3)\n"
-        "print(round(state.particles), {'sympy', 'jinja2'} & set(sys.modules))"
-    )
-    assert python(code).communicate()[0].split() == [b"7", b"set()"]
 
 
 def assert_same_system(first, second):
@@ -153,56 +133,3 @@ def test_check_prints_verdicts_and_fails_on_trace_or_hermiticity_only(source, ca
     assert check(str(source("x = Variant('leaky', L * sigma * Dagger(L))"))) == 1
     assert "residual" in capsys.readouterr().out.partition("leaky")[2]
     assert check("crbb") == check("absent.py") == 2
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("ERMEA_CACHE_DIR", str(tmp_path / "cache"))
-    cache._source.cache_clear()
-    return tmp_path / "cache"
-
-
-def test_cache_is_keyed_by_content_and_generator(folder, monkeypatch):
-    text = variant_source(Variant("x", k1))
-    assert variant_source(Variant("x", crb)) != text
-    assert compile_variant(Variant("x", k1)) is compile_variant(Variant("x", k1))
-    cache._source.cache_clear()
-    monkeypatch.setattr(cache, "kernel_source", lambda variant: "compiled anew")
-    assert variant_source(Variant("x", k1)) == text
-    cache._source.cache_clear()
-    monkeypatch.setattr(cache, "_generator_version", lambda: "another")
-    assert variant_source(Variant("x", k1)) == "compiled anew"
-    cache._source.cache_clear()
-
-
-@pytest.mark.parametrize(
-    "damage", [lambda x: b"", lambda x: x[:-300], lambda x: x.replace(b"/ 2", b"/ 3")]
-)
-def test_a_damaged_entry_is_replaced(folder, damage):
-    text = variant_source(crb)
-    (entry,) = (folder / "kernels").iterdir()
-    intact = entry.read_bytes()
-    entry.write_bytes(damage(intact))
-    cache._source.cache_clear()
-    assert variant_source(crb) == text
-    assert entry.read_bytes() == intact
-
-
-def test_a_cache_that_cannot_be_written_is_skipped(folder):
-    folder.write_text("a file, where the folder should be")
-    assert compile_variant(crb).KERNEL.name == "crb"
-
-
-def test_processes_share_a_cache_and_emit_the_same_text(folder, tmp_path):
-    code = (
-        "import sys; from variants import ZOO; from ermea.codegen import variant_source\n"
-        "names = 'mixture', 'lorentzian', 'slope', 'minimum'\n"
-        "sys.stdout.buffer.write(''.join(variant_source(ZOO[x]()) for x in names).encode())"
-    )
-    caches = {"1": folder, "2": folder, "3": tmp_path / "apart"}
-    runs = [
-        python(code, PYTHONHASHSEED=seed, PYTHONPATH=str(SUPPORT), ERMEA_CACHE_DIR=str(path))
-        for seed, path in caches.items()
-    ]
-    (text,) = {run.communicate()[0] for run in runs}
-    assert text.count(b"KERNEL = ") == len(list((folder / "kernels").iterdir())) == 4

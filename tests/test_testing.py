@@ -1,12 +1,13 @@
 """The assertions of `ermea.testing` pass on what is true, and fail on what is not."""
 
 import pytest
+import sympy
 from variants import canonical, example, r1
 
 from ermea import testing
 from ermea.codegen import load_source, variant_source
-from ermea.symbolic import Dagger, L, Variant, sigma
-from ermea.symbolic.equations import crb, k0, k1, k2
+from ermea.symbolic import Dagger, L, Variant, sigma, w1, w2
+from ermea.symbolic.equations import crb, k0, k1, k2, perlind
 
 
 def test_true_claims_pass():
@@ -58,3 +59,8 @@ def test_bad_arguments():
         testing.assert_trace_preserving("crbb")
     with pytest.raises(TypeError, match="expected a Variant"):
         testing.assert_trace_preserving(L * sigma)
+
+
+@pytest.mark.parametrize("kernel", [sympy.besselj(0, w1 - w2), sympy.jn(0, w1 - w2)])
+def test_bessel_kernels_match_their_direct_evaluation(kernel):
+    testing.assert_matches_direct_evaluation(Variant("bessel", perlind * kernel))
