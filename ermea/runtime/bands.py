@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
+from typing import SupportsFloat, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +23,6 @@ from ermea.runtime.baths.piecewise import Locator
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.system import Array
 
-if TYPE_CHECKING:
-    from sympy import Expr
-
 __all__ = ["Band", "Chain", "Flat", "Tabulated"]
 
 MAX_ROWS = 1_000_000
@@ -36,6 +33,7 @@ class Band(ABC):
     """A lead's density of states ρ.
 
     With `follows_mu`, the band's energies are measured from its lead's chemical potential.
+    A number of `Chain` or `Flat` may be a sympy expression, which a model replaces by its value.
     """
 
     follows_mu: bool = field(default=False, kw_only=True)
@@ -100,8 +98,8 @@ class Band(ABC):
 class Chain(Band):
     """The end of a semi-infinite chain: ρ(ε) = √(4t² − (ε − center)²) / (2πt²)."""
 
-    hopping: float | Expr
-    center: float | Expr = 0.0
+    hopping: SupportsFloat
+    center: SupportsFloat = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -115,11 +113,12 @@ class Chain(Band):
 
     @property
     def support(self) -> tuple[float, float]:
-        return self.center - self._radius, self.center + self._radius
+        center = cast(float, self.center)
+        return center - self._radius, center + self._radius
 
     def _centered(self, energy: ArrayLike) -> Array:
         energy = np.asarray(energy, dtype=float)
-        return energy - self.center if self.center else energy
+        return energy - float(self.center) if self.center else energy
 
     def dos(self, energy: ArrayLike) -> Array:
         radius = self._radius
@@ -144,7 +143,7 @@ class Chain(Band):
         return value
 
     def _above_axis(self, z: Array) -> Array:
-        z = z - self.center
+        z = z - float(self.center)
         root = np.sqrt((z - self._radius) * (z + self._radius))
         return np.asarray(2 / (z + np.where(root.imag < 0, -root, root)))
 
@@ -153,8 +152,8 @@ class Chain(Band):
 class Flat(Band):
     """ρ(ε) = density for |ε| ≤ half_width."""
 
-    half_width: float | Expr
-    density: float | Expr
+    half_width: SupportsFloat
+    density: SupportsFloat
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -165,21 +164,23 @@ class Flat(Band):
 
     @property
     def support(self) -> tuple[float, float]:
-        return -self.half_width, self.half_width
+        edge = cast(float, self.half_width)
+        return -edge, edge
 
     def dos(self, energy: ArrayLike) -> Array:
-        return np.asarray((np.abs(energy) <= self.half_width) * self.density)
+        return np.asarray((np.abs(energy) <= float(self.half_width)) * float(self.density))
 
     def principal_value(self, energy: ArrayLike) -> Array:
         energy = np.asarray(energy, dtype=float)
-        edge = self.half_width
+        edge = float(self.half_width)
         with np.errstate(divide="ignore"):
             logarithm = interval_logarithm(energy + edge, energy - edge, 2 * edge)
-        return np.asarray(self.density * logarithm)
+        return np.asarray(float(self.density) * logarithm)
 
     def _above_axis(self, z: Array) -> Array:
-        edge = self.half_width
-        return np.asarray(self.density * complex_interval_logarithm(z + edge, z - edge, 2 * edge))
+        edge = float(self.half_width)
+        logarithm = complex_interval_logarithm(z + edge, z - edge, 2 * edge)
+        return np.asarray(float(self.density) * logarithm)
 
 
 def _column(name: str, values: ArrayLike) -> Array:
