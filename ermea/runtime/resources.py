@@ -108,7 +108,7 @@ else:
 
 
 def _mapped(column: int) -> int:
-    """Bytes that this process has mapped, or 0 if unknown. psutil takes several times as long."""
+    """Bytes that this process has mapped, or 0 if unknown. psutil takes twice as long."""
     try:
         descriptor = os.open(f"{_ROOT}/proc/self/statm", os.O_RDONLY)
     except OSError:

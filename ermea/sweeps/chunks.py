@@ -20,9 +20,15 @@ from ermea.sweeps.results import Chunk
 _log = logging.getLogger(__name__)
 
 _SECONDS_PER_CHUNK = 1.0
-_SHORT_CHUNK, _LONG_CHUNK = 16, 16384
+_TRIAL_CHUNK, _SHORT_CHUNK, _LONG_CHUNK = 4, 16, 16384
+_FEW_STATES = 64
 _DEATHS_PER_POINT = 2
 _FATAL = Remark(RuntimeError, "the worker process died twice at this point, perhaps out of memory")
+
+
+def first_size(state_count: int) -> int:
+    """One point shows the cost. Where that is surely low, a few also show whether they batch."""
+    return _TRIAL_CHUNK if state_count <= _FEW_STATES else 1
 
 
 def next_size(solved: int, seconds: float, *, batched: bool) -> int:
@@ -34,12 +40,11 @@ def next_size(solved: int, seconds: float, *, batched: bool) -> int:
     return max(1, min(int(_SECONDS_PER_CHUNK / per_point), longest))
 
 
-def solve_chunks(plan: Plan, pending: Array, executor: Executor) -> Iterator[Chunk]:
-    """Solve the pending points, and yield them as they finish."""
+def solve_chunks(plan: Plan, pending: Array, executor: Executor, size: int) -> Iterator[Chunk]:
+    """Solve the pending points, `size` of them at first, and yield them as they finish."""
     running: dict[Future[Solved], Array] = {}
     again: deque[Array] = deque()
     deaths: Counter[int] = Counter()
-    size = 1
     while pending.size or again or running:
         capacity = executor.capacity()
         while len(running) < capacity and (pending.size or again):

@@ -119,8 +119,9 @@ def _decode(payload: bytes) -> Chunk:
 
 def _texts(messages: Mapping[int, Message], count: int) -> list[str]:
     texts = [""] * count
+    distinct = {message: message_text(message) for message in set(messages.values())}
     for row, message in messages.items():
-        texts[row] = message_text(message)
+        texts[row] = distinct[message]
     return texts
 
 

@@ -60,12 +60,14 @@ class Job:
         outcomes, places = Outcomes.blank(count, self.lead_count), row_places(self.lead_count)
         alone = np.ones(count, bool)
         batches = solve_batches(self.kernel, self.model, points, self.options)
+        distinct: dict[Message, Message] = {}  # Thousands of points may share a message.
         for batch in batches:
             alone[batch.rows] = False
             for name, place in places.items():
                 outcomes.numbers[batch.rows, place] = batch.columns[name]
             for row, warnings in batch.warnings.items():
-                outcomes.warnings[int(row)] = tuple(map(Remark.of, warnings))
+                message = tuple(map(Remark.of, warnings))
+                outcomes.warnings[int(row)] = distinct.setdefault(message, message)
         for row in np.flatnonzero(alone).tolist():
             try:
                 values, doubts = self._solve_alone({name: v[row] for name, v in points.items()})

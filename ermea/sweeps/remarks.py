@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ermea.runtime import errors
 from ermea.runtime.system import Array
 
-KNOWN_KINDS: tuple[type[Exception], ...] = (
+KNOWN_KINDS: Set[type[Exception]] = {
     ArithmeticError,
     FloatingPointError,
     MemoryError,
@@ -28,7 +28,7 @@ KNOWN_KINDS: tuple[type[Exception], ...] = (
     errors.NegativePopulationWarning,
     errors.SeveralSteadyStatesWarning,
     errors.StrongCouplingWarning,
-)
+}
 """The classes that every process has, and the only ones that a name in a file can stand for."""
 
 _KIND_NAMED = {kind.__name__: kind for kind in KNOWN_KINDS}
@@ -45,12 +45,11 @@ class Remark(NamedTuple):
 
     @classmethod
     def of(cls, error: Exception) -> Remark:
-        name = type(error).__name__
-        # NumPy's MemoryError is a subclass under the same name.
-        for kind in type(error).__mro__:
-            if kind in KNOWN_KINDS and kind.__name__ == name:
-                return cls(kind, str(error))
-        return cls(None, f"{name}: {error}")
+        if type(error) in KNOWN_KINDS:
+            return cls(type(error), str(error))
+        if isinstance(error, MemoryError):  # NumPy raises a private subclass.
+            return cls(MemoryError, str(error))
+        return cls(None, f"{type(error).__name__}: {error}")
 
     def __str__(self) -> str:
         return self.text if self.kind is None else f"{self.kind.__name__}: {self.text}"

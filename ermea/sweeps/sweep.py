@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 import time
+from collections.abc import Iterable
 from contextlib import ExitStack, closing, suppress
 from numbers import Integral
 from os import PathLike
@@ -20,13 +21,13 @@ from ermea.runtime.options import Options, SweepOptions, lists_options
 from ermea.runtime.parameters import Params, check_names, named
 from ermea.runtime.system import Array
 from ermea.solving import EquationLike, kernel_of
-from ermea.sweeps.chunks import solve_chunks
+from ermea.sweeps.chunks import first_size, solve_chunks
 from ermea.sweeps.executors import Cluster, Executor, InProcess, LocalProcesses
 from ermea.sweeps.output import Output
 from ermea.sweeps.plan import Grid, make_plan
 from ermea.sweeps.points import Job
 from ermea.sweeps.remarks import Messages
-from ermea.sweeps.results import Results
+from ermea.sweeps.results import Chunk, Results
 from ermea.sweeps.roles import Roles, find_roles
 from ermea.sweeps.summary import summary, total_failure
 from ermea.sweeps.worker import module_source, pack
@@ -90,8 +91,11 @@ def sweep(
         if file:
             results = stack.enter_context(file).start(results)
         job = Job(kernel, compiled, settings, len(plan.leads))
+        order = _order(compiled, roles, grid)
+        pending = order[~results.done[order]]
         with closing(_executor(job, source, jobs, client)) as executor:
-            _fill(results, _order(compiled, roles, grid), executor, file, progress=progress)
+            chunks = solve_chunks(plan, pending, executor, first_size(compiled.state_count))
+            _collect(chunks, results, file, progress=progress)
         if results.failures.count() == grid.size:
             if file:
                 file.discard()
@@ -148,19 +152,18 @@ def _order(model: CompiledModel, roles: Roles, grid: Grid) -> Array:
     return grid.order([*model.coupling_parameters, *roles.hamiltonian], falling)
 
 
-def _fill(
-    results: Results, order: Array, executor: Executor, file: Output | None, *, progress: bool
+def _collect(
+    chunks: Iterable[Chunk], results: Results, file: Output | None, *, progress: bool
 ) -> None:
-    """Solve the points that are missing, and store each chunk as it comes."""
-    pending, start = order[~results.done[order]], time.perf_counter()
-    done = order.size - pending.size
+    """Store each chunk as it comes."""
+    total, done, start = results.done.size, int(results.done.sum()), time.perf_counter()
     with ExitStack() as stack:
         if progress:
-            bar = stack.enter_context(tqdm(total=order.size, initial=done, unit="point"))
-        for chunk in solve_chunks(results.plan, pending, executor):
+            bar = stack.enter_context(tqdm(total=total, initial=done, unit="point"))
+        for chunk in chunks:
             if file:
                 file.append(chunk)
             results.add(chunk)
             if progress:
                 bar.update(chunk.indices.size)
-    _log.info("solved %d points in %.3g s", pending.size, time.perf_counter() - start)
+    _log.info("solved %d points in %.3g s", total - done, time.perf_counter() - start)

@@ -14,7 +14,7 @@ from ermea.sweeps.summary import summary
 
 def test_every_class_of_the_package_is_known():
     own = {x for x in vars(errors).values() if isinstance(x, type) and issubclass(x, Exception)}
-    assert own <= set(KNOWN_KINDS)
+    assert own <= KNOWN_KINDS
 
 
 def test_a_failed_allocation_is_a_memory_error():

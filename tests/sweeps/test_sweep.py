@@ -10,6 +10,7 @@ from sweep_models import level, level_current
 
 import ermea
 from ermea import FailedPointsWarning
+from ermea.sweeps import chunks
 from ermea.sweeps.chunks import next_size
 
 BIAS, GATE = np.linspace(-1, 1, 7), np.array([0.3, -0.2, 0.1])
@@ -155,6 +156,13 @@ def test_chunks_grow_to_about_a_second(per_point, sizes):
     for expected in sizes:
         size = next_size(size, 2e-3 + size * per_point, batched=per_point < 1e-3)
         assert size == expected
+
+
+def test_a_small_model_goes_from_a_trial_straight_to_long_chunks(caplog, monkeypatch):
+    monkeypatch.setattr(chunks, "_SECONDS_PER_CHUNK", 1e6)
+    with caplog.at_level(logging.DEBUG, "ermea.sweeps.chunks"):
+        ermea.sweep(level(), "crb", {"V": np.linspace(0, 1, 100), "Vg": 0})
+    assert [record.args[::2] for record in caplog.records] == [(4, True), (96, True)]
 
 
 def test_points_that_fail_at_once_do_not_make_the_next_chunk_long():
