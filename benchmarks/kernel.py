@@ -10,8 +10,10 @@ from ermea.codegen import load_source
 from ermea.codegen.compiler import kernel_source
 from ermea.codegen.plan import Optimisations
 from ermea.generated import benzene, crb
-from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.assemble import assemble
+from ermea.runtime.assembly.problem import pose
 from ermea.runtime.options import Options
+from ermea.runtime.truncation.thresholds import choose_space
 from ermea.symbolic import Variant, equations, w1, w2
 
 APPLICATIONS = 10
@@ -19,8 +21,8 @@ COARSE = Variant("coarse-grained", equations.k1 * sympy.sinc(10 * (w1 - w2)))
 
 
 def generator(kernel, threshold, window=None):
-    problem = Problem(kernel, benzene.MODEL, {"V": cases.BIAS}, Options(window=window))
-    return problem.generator(problem.kept_states(threshold))
+    problem = pose(kernel, benzene.MODEL.bind({"V": cases.BIAS}), Options(window=window))
+    return assemble(problem, choose_space(problem, threshold))
 
 
 def workload(variant, optimisations, threshold, window):
@@ -59,8 +61,8 @@ def rates():
     """Only the arithmetic of the matrix products counts; the time is that of the whole map."""
     full = generator(crb.KERNEL, np.inf)
     flops = sum(8 * block.count**3 for block in full.space.blocks.values())
-    for route in full.routes:
-        rows, channels, columns = route.kept.L.shape
+    for link in full.cut_links:
+        rows, channels, columns = link.kept.L.shape
         flops += 4 * channels * rows * columns * (rows + columns)
     x = np.random.default_rng(0).normal(size=full.space.size)
     square = np.random.default_rng(0).normal(size=(1500, 1500))

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ermea.readers.model_file import read_model_file as read_model_file
     from ermea.runtime.bands import Chain as Chain
     from ermea.runtime.bands import Flat as Flat
-    from ermea.runtime.dynamics import Thermal as Thermal
+    from ermea.runtime.evolution.initial import Thermal as Thermal
     from ermea.runtime.landauer import landauer as landauer
     from ermea.runtime.state import SteadyState as SteadyState
     from ermea.solving import evolve as evolve
@@ -43,7 +43,7 @@ _HOMES = {
     "read_model_file": "readers.model_file",
     "solve": "solving",
     "evolve": "solving",
-    "Thermal": "runtime.dynamics",
+    "Thermal": "runtime.evolution.initial",
     "to_qutip": "interop",
     "sweep": "sweeps.sweep",
     "load": "sweeps.files",

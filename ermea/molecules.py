@@ -15,7 +15,7 @@ import numpy as np
 
 from ermea.examples import SPINS, chain_leads
 from ermea.model import Model
-from ermea.runtime.spectra.spectrum import find_spectrum
+from ermea.runtime.spectra.methods import find_spectrum
 from ermea.runtime.system import Array
 from ermea.symbolic import Hamiltonian
 from ermea.symbolic.fermions import Monomial

@@ -14,14 +14,13 @@ from numpy.typing import ArrayLike
 from ermea import generated
 from ermea.runtime import solver
 from ermea.runtime.compiled import ModelLike, model_of
-from ermea.runtime.errors import ErmeaWarning, warn
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import EvolveOptions, Options, SolveOptions, lists_options
-from ermea.runtime.parameters import Params
+from ermea.runtime.parameters import Params, point_values
 from ermea.runtime.state import SteadyState
 
 if TYPE_CHECKING:
-    from ermea.runtime.dynamics import Evolution
+    from ermea.runtime.evolution.result import Evolution
     from ermea.symbolic import Variant
 
 EquationLike: TypeAlias = "str | Variant | ModuleType | Kernel"
@@ -52,7 +51,7 @@ def solve(
         cache: A folder that keeps the spectra of large models.
         progress: Show a progress bar while a large spectrum is found.
     """
-    return solver.solve(kernel_of(equation), model_of(model), params, **options)
+    return solver.solve(kernel_of(equation), model, params, **options)
 
 
 @lists_options(EvolveOptions)
@@ -76,7 +75,7 @@ def evolve(
         trace_tolerance: Raise the threshold until less trace than this is lost over the run.
         options: As for `solve`, but for `rtol` and `delta`.
     """
-    from ermea.runtime import dynamics
+    from ermea.runtime.evolution import evolve as evolution
 
     for name in {"rtol", "delta"}.intersection(options):
         raise TypeError(f"evolve has no {name}: `trace_tolerance` or `threshold` sets its size")
@@ -86,16 +85,9 @@ def evolve(
     ascending = times.ndim == 1 and len(times) and (np.diff(times, prepend=0.0) >= 0).all()
     if not ascending or not np.isfinite(times).all():
         raise ValueError("times must be finite numbers that ascend from 0 or later")
-    settings = Options.from_keywords(**options)
-    problem = solver.single_point(kernel_of(equation), model, params, settings)
-    run = dynamics.evolve(problem, times, initial, float(trace_tolerance))
-    if run._coherences.steps and problem.kernel.drops_nu:
-        text = (
-            f"{problem.kernel.name!r} is compiled for coherences whose clusters have equal "
-            "energies: on the initial state's other coherences it takes nu, or its mean, as 0"
-        )
-        warn([ErmeaWarning(text)])
-    return run
+    settings, kernel, found = Options.from_keywords(**options), kernel_of(equation), model_of(model)
+    system = found.bind(point_values(params, {*found.parameters, *kernel.parameters}))
+    return evolution.evolve(kernel, system, settings, times, initial, float(trace_tolerance))
 
 
 def kernel_of(equation: EquationLike) -> Kernel:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import eigsh
 
 from ermea.molecules import naphthalene, octatetraene, polyene
-from ermea.runtime.spectra.spectrum import find_spectrum
+from ermea.runtime.spectra.methods import find_spectrum
 
 
 def tables(model):

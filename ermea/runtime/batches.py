@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.analysis.diagnostics import doubts
-from ermea.runtime.analysis.observables import lead_currents, state_measures
-from ermea.runtime.assembly.landscape import split_gates
-from ermea.runtime.assembly.problem import SMALL, Problem
+from ermea.runtime.analysis.observables import reservoir_currents, state_measures
+from ermea.runtime.assembly.assemble import assemble
+from ermea.runtime.assembly.problem import Problem, pose
 from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.errors import ConvergenceError, ErmeaWarning
+from ermea.runtime.estimation.rounding_bound import rounding_bound
+from ermea.runtime.estimation.rounding_trial import harmless
 from ermea.runtime.kernel import Kernel
-from ermea.runtime.linear.accuracy import Yardstick
 from ermea.runtime.linear.batch import steady_states
-from ermea.runtime.linear.rounding import harmless
-from ermea.runtime.linear.rounding_bound import rounding_bound
+from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.options import Options
 from ermea.runtime.resources import single_thread
+from ermea.runtime.spectra.gates import split_gates
 from ermea.runtime.system import Array, System
+from ermea.runtime.truncation.outlook import SMALL, outlook
+
+_log = logging.getLogger(__name__)
 
 FAILURES = (ValueError, ArithmeticError, MemoryError, ConvergenceError)
 """What one point may raise while the others are sound."""
@@ -68,25 +73,22 @@ def _batches(
 ) -> Iterator[tuple[Array, Problem]]:
     """Sets of points of a small model that differ only in gates, μ and β."""
     shared = {*model.coupling_parameters, *kernel.parameters}
-    if not set(model.parameters) - shared:
+    if model.state_count > SMALL or not set(model.parameters) - shared:
         return
     count = len(next(iter(points.values())))
 
-    def at(rows: Array) -> dict[str, Any]:
-        return {name: v[rows[0]] if name in shared else v[rows] for name, v in points.items()}
+    def at(rows: Array) -> System:
+        return model.bind({k: v[rows[0]] if k in shared else v[rows] for k, v in points.items()})
 
     for group in _groups(np.array([points[name] for name in shared]).reshape(-1, count)):
         try:
-            system = model.bind(at(group))
-            if 2 ** len(system.labels) > SMALL:
-                return
-            for same in _same_eigenvectors(system):
-                first = Problem(kernel, model, at(group[same[:1]]), options)
-                if first.is_small and not first.landscape.spectrum.symmetry:
-                    size = first.unknowns(first.landscape.all_states)
+            for same in _same_eigenvectors(at(group)):
+                first = pose(kernel, at(group[same[:1]]), options)
+                if outlook(first).keeps_everything and not first.ranking.spectrum.symmetry:
+                    size = first.space(first.ranking.all_states).unknowns
                     parts = 1 + len(same) * max(size, 16) ** 2 // _BATCH_ELEMENTS
                     for rows in np.array_split(group[same], parts):
-                        yield rows, Problem(kernel, model, at(rows), options)
+                        yield rows, pose(kernel, at(rows), options)
         except FAILURES:
             continue
 
@@ -106,18 +108,19 @@ def _same_eigenvectors(system: System) -> list[Array]:
 
 
 def _solve_batch(problem: Problem, rows: Array) -> SolvedBatch:
-    generator = problem.generator(problem.landscape.all_states)
+    generator = assemble(problem, problem.space(problem.ranking.all_states))
     x, trusted, slowness = steady_states(generator)
-    values = {name: value.T for name, value in lead_currents(generator, x).items()}
+    values = {name: value.T for name, value in reservoir_currents(generator, x).items()}
     whole, unfolded = generator.space.unfold(x)
     values |= state_measures(whole, unfolded)
     rounding = rounding_bound(generator, x, slowness)
-    values["error"] = Yardstick(generator, x).rounding + rounding
+    values["error"] = ErrorNorm(generator, x).rounding + rounding
     trusted &= rounding <= harmless(problem.options.tolerance)
     trusted &= values["error"] <= problem.options.tolerance
     remarks: dict[int, list[ErmeaWarning]] = {}
-    for category, text, value in doubts(generator, x):
-        for k in np.flatnonzero(value * trusted):
-            remarks.setdefault(rows[k], []).append(category(text.format(value[k])))
+    for doubt in doubts(generator, x):
+        for k in np.flatnonzero(doubt.value * trusted):
+            remarks.setdefault(rows[k], []).append(doubt.warning(doubt.value[k]))
+    _log.info("batch: %d of %d points solved together", trusted.sum(), len(rows))
     values |= {"dimension": np.full(len(rows), whole.size), "threshold": np.full(len(rows), np.inf)}
     return SolvedBatch(rows[trusted], {name: v[trusted] for name, v in values.items()}, remarks)

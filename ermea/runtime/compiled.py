@@ -8,36 +8,38 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from types import ModuleType
-from typing import Any, NamedTuple, SupportsIndex
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ermea.runtime.assumptions import check_assumptions
 from ermea.runtime.bands import Band
+from ermea.runtime.charges import Charges
 from ermea.runtime.operators import mode_text
-from ermea.runtime.parameters import check_names, parameter_value
+from ermea.runtime.parameters import Values, check_names, parameter_value
 from ermea.runtime.system import (
     Array,
+    BoundLead,
     Label,
     Polynomial,
-    Reservoir,
     System,
     Term,
     real_if_possible,
 )
+from ermea.runtime.tolerances import NOISE
 
 MODEL_FORMAT = 1
-_HERMITIAN_WITHIN = 1e-10
 
 
 class CompiledLead(NamedTuple):
     """A lead at given parameters. A channel maps the index of a mode to its amplitude."""
 
     name: str
-    channels: Sequence[Mapping[int, Any]]
+    channels: Sequence[Mapping[int, complex]]
     band: Band
-    mu: Any
-    beta: Any
+    mu: ArrayLike
+    beta: ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +56,10 @@ class CompiledModel:
     coupling_parameters: tuple[str, ...]
     """The parameters of channels and bands. The two functions take arrays for all the others."""
 
-    coefficients: Callable[[Mapping[str, Any]], Sequence[Any]]
+    coefficients: Callable[[Values], Sequence[ArrayLike]]
     """Parameter values to one coefficient for each term."""
 
-    leads: Callable[[Mapping[str, Any]], Sequence[CompiledLead]]
+    leads: Callable[[Values], Sequence[CompiledLead]]
 
     assumptions: tuple[tuple[str, str], ...] = ()
     """Pairs such as ("tau", "nonnegative"), which the symbolic steps may have relied on."""
@@ -79,8 +81,12 @@ class CompiledModel:
     def state_count(self) -> int:
         return 1 << len(self.labels)
 
-    def bind(self, params: Mapping[str, Any]) -> System:
-        """Put numbers in place of the parameters. Names that the model lacks are ignored."""
+    @cached_property
+    def charges(self) -> Charges:
+        return Charges.counting(self.groups)
+
+    def bind(self, params: Values) -> System:
+        """Put numbers in place of the parameters. Names that the model lacks are passed on."""
         check_names([name for name in params if name in self.parameters], self.parameters)
         values = {name: parameter_value(name, params[name]) for name in self.parameters}
         check_assumptions(values, self.assumptions)
@@ -90,11 +96,14 @@ class CompiledModel:
         return System(
             self.labels,
             self.groups,
+            self.charges,
+            self.state_count,
             self._hamiltonian(coefficients, batch),
-            tuple(self._reservoir(lead, batch) for lead in leads),
+            tuple(self._bound(lead, batch) for lead in leads),
+            dict(params),
         )
 
-    def _hamiltonian(self, values: Sequence[Any], batch: tuple[int, ...]) -> Polynomial:
+    def _hamiltonian(self, values: Sequence[ArrayLike], batch: tuple[int, ...]) -> Polynomial:
         table = np.empty((len(self.terms), *batch), complex)
         if batch:
             for row, value in zip(table, values, strict=True):
@@ -105,7 +114,7 @@ class CompiledModel:
         partner, sign = self._adjoints
         mismatch = np.abs(table - (sign * table[partner].conj().T).T)
         size = np.abs(table).max(axis=0, initial=0.0)
-        self._refuse_terms(mismatch > _HERMITIAN_WITHIN * size, "makes H non-Hermitian")
+        self._refuse_terms(mismatch > NOISE * size, "makes H non-Hermitian")
         return Polynomial(self.terms, real_if_possible(table))
 
     def _refuse_terms(self, faulty: Array, fault: str) -> None:
@@ -129,7 +138,7 @@ class CompiledModel:
                 partner[index], sign[index] = other, (-1) ** swaps
         return partner, sign
 
-    def _reservoir(self, lead: CompiledLead, batch: tuple[int, ...]) -> Reservoir:
+    def _bound(self, lead: CompiledLead, batch: tuple[int, ...]) -> BoundLead:
         amplitudes = np.zeros((len(lead.channels), len(self.labels)), complex)
         for row, channel in zip(amplitudes, lead.channels, strict=True):
             row[list(channel)] = list(channel.values())
@@ -137,10 +146,10 @@ class CompiledModel:
             raise ValueError(f"lead {lead.name!r}: a channel's amplitude is not a finite number")
         checked = check_thermodynamics(lead.name, lead.mu, lead.beta)
         mu, beta = (np.broadcast_to(x, batch) if batch else float(x) for x in checked)
-        return Reservoir(lead.name, real_if_possible(amplitudes), lead.band, mu, beta)
+        return BoundLead(lead.name, real_if_possible(amplitudes), lead.band, mu, beta)
 
 
-def check_thermodynamics(lead: str, mu: Any, beta: Any) -> tuple[Array, Array]:
+def check_thermodynamics(lead: str, mu: ArrayLike, beta: ArrayLike) -> tuple[Array, Array]:
     """A lead's chemical potential and inverse temperature as real arrays, if they are valid."""
     mu, beta = real_if_possible(np.asarray(mu)), real_if_possible(np.asarray(beta))
     if np.iscomplexobj(mu) or not np.isfinite(mu).all():

@@ -7,19 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ermea.runtime.assembly.links import Link, apply_filters
+from ermea.runtime.assembly.clusters import Block, cluster_means
+from ermea.runtime.assembly.link import Energies, Link
 from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
-from ermea.runtime.assembly.space import Block, cluster_means
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import RESOLUTION
 
-Function = Callable[[Array], Array]
+OfFrequency = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class _Functions:
-    rate: Function
-    shift: Function
+    rate: OfFrequency
+    shift: OfFrequency
     params: Mapping[str, float]
     band_width: float = 0.0
 
@@ -29,20 +30,18 @@ def _setting(
 ) -> tuple[Link, Block]:
     if (np.diff(energies) < 0).any():
         raise ValueError("the energies must ascend")
-    gap = (0.0 if kernel.secular else window) + 1e-12 * np.abs(energies).max()
-    means = cluster_means(energies, gap)
-    channel = np.zeros(1, int)
-    link = Link((0,), (0,), 1, channel, bath, L[:, None], energies, energies, means, means, 0.0)
+    gap = (0.0 if kernel.secular else window) + RESOLUTION * np.abs(energies).max()
+    states = Energies(energies, cluster_means(energies, gap))
     block = Block.of((0,), energies, gap, first_state=0, first_pair=0)
-    return link.filtered(apply_filters(kernel, link)), block
+    return Link(bath, L[:, None], states, states).filtered(kernel), block
 
 
 def apply_kernel(
     kernel: Kernel,
     energies: Array,
     L: Array,
-    rate: Function,
-    shift: Function,
+    rate: OfFrequency,
+    shift: OfFrequency,
     sigma: Array,
     params: Mapping[str, float],
     elementwise: bool = False,
@@ -80,8 +79,8 @@ def kernel_fluxes(
     kernel: Kernel,
     energies: Array,
     L: Array,
-    rate: Function,
-    shift: Function,
+    rate: OfFrequency,
+    shift: OfFrequency,
     params: Mapping[str, float],
     window: float = np.inf,
 ) -> tuple[Array, Array]:

@@ -178,5 +178,5 @@ class Kernel:
     """The functions take nu, or its mean, as 0, which holds within a cluster but not between."""
 
     shift_in_gain: bool | None = None
-    """The LσL† term holds S, so it feeds coherences among states that no real jump reaches.
+    """The LσL† term outlasts the rates, as S does, and feeds states that no real jump reaches.
     Modules of the first release leave this None."""

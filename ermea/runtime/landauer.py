@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any
 
 import numpy as np
 from scipy.linalg import svd
@@ -14,18 +12,24 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from ermea.runtime.baths.quadrature import integrate
-from ermea.runtime.compiled import model_of, term_text
+from ermea.runtime.compiled import ModelLike, model_of, term_text
 from ermea.runtime.errors import ConvergenceWarning, SeveralSteadyStatesWarning, TooLargeError
-from ermea.runtime.parameters import point_values
+from ermea.runtime.parameters import Params, point_values
 from ermea.runtime.resources import single_thread
-from ermea.runtime.system import Array, Bindable, System
+from ermea.runtime.system import Array, System
+from ermea.runtime.tolerances import (
+    CANCELLED,
+    DEFAULT_RTOL,
+    ERROR_FLOOR,
+    FINEST_RTOL,
+    NOISE,
+    SUM_ROUNDING,
+)
 
 __all__ = ["LandauerState", "landauer"]
 
 MAX_MODES = 128
 
-_RTOL = 1e-10
-_DOUBT = 1e-6
 _MAX_NODES = 2000
 
 
@@ -62,20 +66,20 @@ class _Junction:
     def __init__(self, system: System) -> None:
         self.leads = system.leads
         self.mu = np.array([lead.mu for lead in self.leads], float)
-        self._beta = np.minimum([lead.beta for lead in self.leads], np.finfo(float).max)
+        self._beta = np.minimum(np.array([lead.beta for lead in self.leads]), np.finfo(float).max)
         self._origins = [lead.mu if lead.band.follows_mu else 0.0 for lead in self.leads]
         levels, vectors = np.linalg.eigh(_one_body_matrix(system))
 
         channels = np.vstack([lead.channels for lead in self.leads])
         norms = np.linalg.norm(channels, axis=1)
         directions = channels[norms > 0] / norms[norms > 0, None]
-        cuts = 1 + np.flatnonzero(np.diff(levels) > 1e-14 * np.abs(levels).max())
+        cuts = 1 + np.flatnonzero(np.diff(levels) > SUM_ROUNDING * np.abs(levels).max())
         bright = np.zeros(len(levels), bool)
         for level in np.split(np.arange(len(levels)), cuts) if len(directions) else ():
             _, strengths, rotation = svd(directions @ vectors[:, level])
             vectors[:, level] = vectors[:, level] @ rotation.conj().T
             levels[level] = levels[level].mean()
-            bright[level[: np.count_nonzero(strengths > 1e-11)]] = True
+            bright[level[: np.count_nonzero(strengths > ERROR_FLOOR)]] = True
         self.levels, self.dark = levels[bright], levels[~bright]
 
         self._channels = channels @ vectors[:, bright]
@@ -128,7 +132,7 @@ class _Junction:
         for nodes in self.nodes:
             inner = nodes[1 : -1 : len(nodes) // _MAX_NODES + 1]
             anchors += [nodes[[0, -1]], inner]
-            widths += [np.full(2, 1e-7 * np.ptp(nodes)), np.full(len(inner), np.inf)]
+            widths += [np.full(2, CANCELLED * np.ptp(nodes)), np.full(len(inner), np.inf)]
         ends = np.concatenate(self.nodes)
         return np.concatenate(anchors).clip(ends.min(), ends.max()), np.concatenate(widths)
 
@@ -162,7 +166,7 @@ class _Junction:
 
         strength = np.einsum("aii->a", self._couplings).real
         bound = weights * strength[:, None] * states[:, None, :]
-        noise = ((1e-14 * flow + 1e-26 * bound) * (forward + backward)).sum(axis=2)
+        noise = ((SUM_ROUNDING * flow + FINEST_RTOL**2 * bound) * (forward + backward)).sum(axis=2)
         counts = np.c_[(states * full).sum(axis=1), states.sum(axis=1)]
         return (
             np.c_[current, current * energy[:, None], counts],
@@ -192,7 +196,7 @@ class _Junction:
             return float(energy - np.linalg.eigvalsh(self._dressed(np.array(energy)))[k])
 
         for low, high in self._gaps():
-            margin = 1e-14 * max(abs(low), abs(high))
+            margin = SUM_ROUNDING * max(abs(low), abs(high))
             # In a gap, each eigenvalue of h + Σ(E) falls with E, so it meets E at most once.
             for k in range(len(self.levels)):
                 if excess(low + margin, k) < 0 < excess(high - margin, k):
@@ -209,7 +213,7 @@ def _fill(junction: _Junction, energies: Array, weights: Array) -> float:
     """The particles in states that no lead reaches, as if each lead did, very weakly."""
     full, _ = junction.fermi(energies, np.zeros(len(energies)))
     doubt = weights * np.ptp(full, axis=1)
-    if doubt.sum() > _DOUBT:
+    if doubt.sum() > DEFAULT_RTOL:
         warnings.warn(
             f"a bound state at energy {energies[doubt.argmax()]:.6g} exchanges no electrons with "
             "the leads, so `particles` depends on the initial state. It was given the mean of "
@@ -220,20 +224,18 @@ def _fill(junction: _Junction, energies: Array, weights: Array) -> float:
     return float(weights @ full.mean(axis=1))
 
 
-def landauer(
-    model: Bindable | ModuleType, params: Mapping[Any, Any] | None = None
-) -> LandauerState:
+def landauer(model: ModelLike, params: Params | None = None) -> LandauerState:
     """Solve a model without interactions exactly, with the Landauer-Büttiker formula."""
     found = model_of(model)
     system = found.bind(point_values(params, found.parameters))
     with single_thread():
         junction = _Junction(system)
-        integrals, error = integrate(junction.integrand, *junction.features(), _RTOL)
+        integrals, error = integrate(junction.integrand, *junction.features(), NOISE)
         bound = [*junction.bound_states(), *((energy, 1.0) for energy in junction.dark)]
     energies, weights = np.reshape(bound, (-1, 2)).T
     # Every mode holds one state in all, so a resonance that was missed shows here.
     missing = len(system.labels) - integrals[-1] - weights.sum()
-    if not max(error, abs(missing)) < _DOUBT:
+    if not max(error, abs(missing)) < DEFAULT_RTOL:
         warnings.warn(
             f"the Landauer integrals have a relative error of {error:.1g} and miss {missing:.2g} "
             "states: a resonance is too narrow, or a bound state lies within a band",

@@ -9,15 +9,16 @@ from collections import defaultdict
 from itertools import combinations
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from collections.abc import Callable, Mapping, Sequence
+from ermea.runtime.tolerances import RESOLUTION
 
-    from ermea.runtime.spectra.spectrum import Sector
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+
+    from ermea.runtime.parameters import Values
     from ermea.runtime.system import Label, Polynomial, System, Term
 
-    Reader = Callable[[object, Sequence[Label], Mapping[str, complex]], Polynomial]
+    Reader = Callable[[object, Sequence[Label], Values], Polynomial]
 
-_HERMITIAN_WITHIN = 1e-12
 _reader: Reader
 
 
@@ -26,18 +27,9 @@ def set_reader(reader: Reader) -> None:
     _reader = reader
 
 
-def bind_operator(operator: object, system: System, params: Mapping[str, complex]) -> Polynomial:
+def bind_operator(operator: object, system: System) -> Polynomial:
     """Any polynomial in `c` and `n`, with the values of the parameters in its coefficients."""
-    return _reader(operator, system.labels, params)
-
-
-def charge_steps(operator: Polynomial, system: System) -> set[Sector]:
-    """What the terms add to the particle numbers of the groups."""
-    groups = [set(group) for group in system.groups]
-    return {
-        tuple(len(group & set(made)) - len(group & set(gone)) for group in groups)
-        for made, gone in operator.terms
-    }
+    return _reader(operator, system.labels, system.params)
 
 
 def is_hermitian(operator: Polynomial) -> bool:
@@ -48,7 +40,7 @@ def is_hermitian(operator: Polynomial) -> bool:
         asymmetry[left, right] += (-1) ** swaps * value
         asymmetry[right, left] -= (-1) ** swaps * value.conjugate()
     size = max(map(abs, operator.coefficients), default=0.0)
-    return all(abs(value) <= _HERMITIAN_WITHIN * size for value in asymmetry.values())
+    return all(abs(value) <= RESOLUTION * size for value in asymmetry.values())
 
 
 def mode_text(label: Label) -> str:

@@ -10,7 +10,7 @@ from difflib import get_close_matches
 from os import PathLike
 from typing import Literal, TypedDict, TypeVar
 
-DEFAULT_RTOL = 1e-6
+from ermea.runtime.tolerances import DEFAULT_RTOL
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 

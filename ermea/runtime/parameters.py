@@ -47,6 +47,14 @@ def point_values(params: Params | None, needed: Iterable[str]) -> dict[str, Valu
     return values
 
 
+def real_value(name: str, value: object) -> float:
+    """That of an equation's parameter."""
+    number = parameter_value(name, value)
+    if np.iscomplexobj(number) or not np.isfinite(number):
+        raise ValueError(f"the equation's parameter {name!r} must be finite and real, not {value}")
+    return float(number)
+
+
 def check_names(given: Iterable[str], needed: Sequence[str]) -> None:
     """Raise unless exactly the needed parameters are given."""
     given = list(given)

@@ -1,64 +1,104 @@
-"""The entry point of a generated module."""
+"""The stages from a model and a kernel to a steady state.
+
+bind       CompiledModel  ->  System       compiled.py
+pose       System         ->  Problem      assembly/problem.py, spectra/, baths/
+    choose     threshold  ->  KeptSpace    truncation/thresholds.py, horizon.py
+    assemble   KeptSpace  ->  Generator    assembly/
+    solve      Generator  ->  Solution     linear/
+    estimate   Solution   ->  Estimate     estimation/
+    grow       Outcome    ->  threshold    stopping.py
+report     Outcome        ->  SteadyState  analysis/, state.py
+
+The indented ones repeat until the stopping rule is met: that is ERMEA. Each stage returns a value.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Unpack
+import logging
+from dataclasses import replace
+from typing import Unpack
 
-from ermea.runtime.analysis.diagnostics import doubts, several_steady_states
-from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.analysis.diagnostics import doubts_about
+from ermea.runtime.assembly.assemble import assemble
+from ermea.runtime.assembly.problem import pose
+from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.compiled import CompiledModel, ModelLike, model_of
-from ermea.runtime.errors import ConvergenceWarning, ErmeaWarning, warn
+from ermea.runtime.errors import ConvergenceError, TooLargeError, warn
+from ermea.runtime.estimation.estimate import estimate_error
 from ermea.runtime.kernel import Kernel
+from ermea.runtime.linear.steady import find_steady_state
 from ermea.runtime.options import Options, SolveOptions
+from ermea.runtime.outcome import Outcome
 from ermea.runtime.parameters import Params, point_values
 from ermea.runtime.state import SteadyState
-from ermea.runtime.truncation.growth import FIXED_TOLERANCE, Run, converge
+from ermea.runtime.stopping import Rule, stopping_rule
+from ermea.runtime.truncation.horizon import look_beyond
+from ermea.runtime.truncation.thresholds import choose_space
 
-_GROSS_ERROR = 0.1
+_log = logging.getLogger(__name__)
 
 
 def solve(
     kernel: Kernel, model: ModelLike, params: Params | None = None, **options: Unpack[SolveOptions]
 ) -> SteadyState:
-    """The steady state of a model under a compiled equation; `Options` lists the options."""
+    """The entry point of a generated module."""
     state = solve_quietly(kernel, model_of(model), params, Options.from_keywords(**options))
     warn(state.warnings)
     return state
-
-
-def single_point(
-    kernel: Kernel, model: object, params: Mapping[str, Any] | None, options: Options
-) -> Problem:
-    found = model_of(model)
-    values = point_values(params, {*found.parameters, *kernel.parameters})
-    return Problem(kernel, found, values, options)
 
 
 def solve_quietly(
     kernel: Kernel, model: CompiledModel, params: Params | None, options: Options
 ) -> SteadyState:
     """Solve, and leave the warnings on the state."""
-    problem = single_point(kernel, model, params, options)
-    run = converge(problem)
-    solution = run.solution
-    with problem.threads(solution.generator.space.counts):
-        found = [several_steady_states(run), *doubts(solution.generator, solution.x)]
-        remarks = [doubt.category(doubt.text.format(doubt.value)) for doubt in found if doubt.value]
-        return SteadyState(run, (*_missed_goal(run), *remarks))
+    system = model.bind(point_values(params, {*model.parameters, *kernel.parameters}))
+    rule = stopping_rule(pose(kernel, system, options))
+    outcome = converge(rule)
+    with threads_for(outcome.space):
+        doubts = doubts_about(outcome)
+        outcome, missed = rule.conclude(outcome)
+        _log.info("report: error %.2g, %d warnings", outcome.error, len(missed) + len(doubts))
+        return SteadyState(model, system, outcome, (*missed, *doubts))
 
 
-def _missed_goal(run: Run) -> list[ErmeaWarning]:
-    options = run.problem.options
-    if options.delta is not None and (error := run.assess().error) > _GROSS_ERROR:
-        text = f"ν_c is below delta, yet the estimated relative error is {error:.2g}: use `rtol`"
-        return [ConvergenceWarning(text)]
-    if options.delta is None and options.threshold is None:
-        error, goal = run.assess().error, options.tolerance
-    else:
-        error, goal = run.solution.error + run.rounding, 1000 * FIXED_TOLERANCE
-    if error <= goal:
-        return []
-    cause = run.stopped_by or "Rounding, or an iteration that stalled, allows no better."
-    text = f"the estimated relative error is {error:.2g}, where {goal:.2g} was the goal. {cause}"
-    return [ConvergenceWarning(text)]
+def converge(rule: Rule) -> Outcome:
+    """Raise the threshold until the rule is met, or can be met no better."""
+    threshold, last = rule.start, None
+    verdict: Outcome | float | None
+    while True:
+        threshold = min(threshold, rule.problem.virtual_threshold)
+        try:
+            last = _one_pass(rule, threshold, last)
+        except TooLargeError as error:
+            if last is None or not rule.needs_estimate:
+                raise
+            return replace(last, stopped_by=f"The next step is too large: {error}")
+        except ConvergenceError:
+            if (verdict := rule.after_failure(threshold)) is None:
+                raise
+        else:
+            verdict = rule.judge(last)
+        if isinstance(verdict, Outcome):
+            return verdict
+        _log.info("grow: from the threshold %.6g to %.6g", threshold, verdict)
+        threshold = verdict
+
+
+def _one_pass(rule: Rule, threshold: float, last: Outcome | None) -> Outcome:
+    problem, horizon = rule.problem, None
+    space = choose_space(problem, threshold)
+    with threads_for(space):
+        if rule.needs_estimate and not space.is_whole:
+            horizon = look_beyond(problem, threshold, last.horizon if last else None)
+        larger = horizon.equation if horizon else None
+        generator = assemble(problem, space, larger.generator if larger else None)
+        guess = last.guess_on(space) if last else None
+        solution = find_steady_state(generator, rule.linear_rtol, guess, larger)
+    _log.info("solve: the leak is %.2g", abs(solution.eigenvalue))
+    outcome = Outcome(problem, threshold, solution, last.history if last else ())
+    if not rule.needs_estimate:
+        return outcome
+    estimate = estimate_error(problem, threshold, solution, horizon)
+    outcome = replace(outcome, estimate=estimate)
+    # Rounding is dear to find, and only matters once the truncation does not.
+    return outcome.with_rounding() if estimate.truncation <= problem.options.tolerance else outcome

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,19 +11,21 @@ from ermea.runtime.analysis.derivative import conductance
 from ermea.runtime.analysis.observables import (
     OperatorBlocks,
     channel_currents,
-    lead_currents,
+    reservoir_currents,
     state_measures,
 )
 from ermea.runtime.analysis.quality import Quality
 from ermea.runtime.analysis.response import converged, noise
 from ermea.runtime.analysis.superoperator import Superoperator
+from ermea.runtime.assembly.clusters import NO_COHERENCES
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.space import NO_COHERENCES, Space
+from ermea.runtime.assembly.space import KeptSpace
+from ermea.runtime.charges import Sector
+from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.errors import ErmeaWarning
-from ermea.runtime.spectra.spectrum import Sector
-from ermea.runtime.system import Array, Label
+from ermea.runtime.outcome import Outcome
+from ermea.runtime.system import Array, Label, System
 from ermea.runtime.truncation.forecast import Step
-from ermea.runtime.truncation.growth import Run
 
 
 class States(NamedTuple):
@@ -38,11 +40,17 @@ class States(NamedTuple):
 class SteadyState:
     """A steady state. Currents are by lead name, and positive into the system."""
 
-    def __init__(self, run: Run, warnings: tuple[ErmeaWarning, ...]) -> None:
-        self._run, self._problem, self._solution = run, run.problem, run.solution
-        self._space, self._x = run.solution.generator.space.unfold(run.solution.x)
-        self._names = [lead.name for lead in run.problem.system.leads]
-        currents = lead_currents(run.solution.generator, run.solution.x)
+    def __init__(
+        self,
+        model: CompiledModel,
+        system: System,
+        outcome: Outcome,
+        warnings: tuple[ErmeaWarning, ...],
+    ) -> None:
+        self._model, self._system, self._outcome = model, system, outcome
+        self._solution, self._names = outcome.solution, outcome.problem.couplings.names
+        self._space, self._x = outcome.space.unfold(outcome.solution.x)
+        currents = reservoir_currents(outcome.solution.generator, outcome.solution.x)
         measures = state_measures(self._space, self._x)
         self.current = self._by_name(currents["current"])
         self.energy_current = self._by_name(currents["energy_current"])
@@ -51,7 +59,7 @@ class SteadyState:
         self.purity = float(measures["purity"])
         self.coherence = float(measures["coherence"])
         self.dimension = self._space.size
-        self.threshold = float(run.history[-1].threshold)
+        self.threshold = float(outcome.threshold)
         self.warnings = warnings
 
     def _by_name(self, values: Array) -> dict[str, float]:
@@ -60,39 +68,49 @@ class SteadyState:
     @property
     def error(self) -> float:
         """An estimate, from above, of the relative error of the currents and populations."""
-        return float(self._run.assess().error)
+        return float(self._assessed.error)
+
+    @cached_property
+    def _assessed(self) -> Outcome:
+        """A fixed threshold leaves the estimate for whoever asks."""
+        return self._outcome.with_estimate()
+
+    @property
+    def _as_known(self) -> Outcome:
+        return self._assessed if "_assessed" in vars(self) else self._outcome
 
     @property
     def groups(self) -> tuple[tuple[Label, ...], ...]:
         """The labels of the modes that each number of a sector counts."""
-        system = self._problem.system
+        system = self._system
         return tuple(tuple(system.labels[mode] for mode in group) for group in system.groups)
 
     @property
     def history(self) -> tuple[Step, ...]:
         """The thresholds that were tried."""
-        return tuple(self._run.history)
+        return self._as_known.history
 
     @cached_property
     def channel_current(self) -> dict[str, Array]:
         """For each lead, the particle current of each of its channels."""
         currents = channel_currents(self._solution.generator, self._solution.x)
-        owner = self._problem.links.lead_of_channel
+        owner = self._outcome.problem.couplings.reservoir_of_channel
         return {name: currents[owner == lead] for lead, name in enumerate(self._names)}
 
-    def expect(self, operator: Any) -> Any:
+    def expect(self, operator: object) -> float | complex:
         """The mean of a polynomial in `c` and `n`: a float if it is Hermitian, else complex."""
-        blocks = OperatorBlocks(self._problem, self._space, operator)
-        return blocks.typed(blocks.packed_mean(self._x)).item()
+        blocks = OperatorBlocks(self._system, self._space, operator)
+        mean: float | complex = blocks.typed(blocks.packed_mean(self._x)).item()
+        return mean
 
-    def conductance(self, parameter: str = "V") -> dict[str, float]:
-        """The derivative of each lead's current by a parameter."""
-        return self._by_name(conductance(self._run, parameter))
+    def conductance(self, parameter: object = "V") -> dict[str, float]:
+        """The derivative of each lead's current by a parameter, given by name or as a symbol."""
+        return self._by_name(conductance(self._model, self._system, self._outcome, parameter))
 
     @cached_property
     def noise(self) -> dict[str, float]:
         """The zero-frequency noise d⟨(ΔQ)²⟩/dt of each lead, which is |I| for a Poisson process."""
-        return self._by_name(converged(self._run, noise, "noise"))
+        return self._by_name(converged(self._outcome, noise, "noise"))
 
     @property
     def fano(self) -> dict[str, float]:
@@ -109,7 +127,7 @@ class SteadyState:
     @cached_property
     def _generator(self) -> Generator:
         solved = self._solution.generator
-        if not solved.space.folded:
+        if solved.space is self._space:
             return solved
         return Generator(solved.links, self._space, solved.virtual_threshold)
 
@@ -136,9 +154,11 @@ class SteadyState:
     @cached_property
     def levels(self) -> States:
         """Every computed state, kept or not."""
-        landscape = self._problem.landscape
-        counts = {s: len(landscape.spectrum.energies(s)) for s in landscape.all_states}
-        space = Space(landscape, {s: count for s, count in counts.items() if count}, NO_COHERENCES)
+        ranking = self._space.ranking
+        counts = {s: len(ranking.spectrum.energies(s)) for s in ranking.all_states}
+        space = KeptSpace(
+            ranking, {s: count for s, count in counts.items() if count}, NO_COHERENCES
+        )
         populations = np.zeros(space.state_count)
         for sector, block in self._space.blocks.items():
             start = space.blocks[sector].states.start
@@ -148,20 +168,20 @@ class SteadyState:
     def __repr__(self) -> str:
         currents = ", ".join(f"{name!r}: {value:.7g}" for name, value in self.current.items())
         lines = [
-            f"SteadyState of {self._problem.kernel.name!r}",
+            f"SteadyState of {self._outcome.problem.kernel.name!r}",
             f"  current    {{{currents}}}",
             f"  particles  {self.particles:.7g}",
             f"  purity     {self.purity:.7g}",
             f"  dimension  {self.dimension:,} unknowns on {self._space.state_count:,} states, "
             f"threshold {self.threshold:.6g}",
         ]
-        if self._run.estimate is not None:
+        if self._as_known.estimate is not None:
             lines.append(f"  error      {self.error:.2g}")
         lines += [f"  warning    {type(warning).__name__}" for warning in self.warnings]
         return "\n".join(lines)
 
 
-def _states(space: Space, populations: Array) -> States:
+def _states(space: KeptSpace, populations: Array) -> States:
     counts = [block.count for block in space.blocks.values()]
     sectors = np.repeat(list(space.blocks), counts, axis=0)
     return States(sectors, space.energy, space.cost, populations)

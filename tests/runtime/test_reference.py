@@ -9,7 +9,7 @@ from models import CASES, model_of
 import ermea
 from ermea.examples import benzene, spinless_benzene, three_sites
 from ermea.molecules import octatetraene, polyene
-from ermea.runtime.assembly.space import count_unknowns
+from ermea.runtime.assembly.space import KeptSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
 
@@ -52,7 +52,7 @@ def check(name, run, **options):
 @pytest.mark.parametrize(("name", "run"), runs(lambda name: True))
 def test_reference_value(name, run):
     state = check(name, run)
-    assert state._problem.landscape.spectrum.complete != name.startswith("free")
+    assert state._space.spectrum.complete != name.startswith("free")
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,7 @@ def test_reference_value(name, run):
     runs(lambda name: name.startswith("benzene"), slow=lambda name, run: "5.0V" in name),
 )
 def test_benzene_on_the_path_of_large_models(name, run):
-    assert not check(name, run, spectrum="krylov")._problem.landscape.spectrum.complete
+    assert not check(name, run, spectrum="krylov")._space.spectrum.complete
 
 
 @pytest.mark.parametrize(
@@ -91,9 +91,9 @@ def test_shipped_benzene_is_the_reference_model():
     ("window", "unknowns"), [(np.inf, 853_776), (0.2, 43_572), (0.1, 17_050), (0.0, 4096)]
 )
 def test_table_of_unknowns(window, unknowns):
-    landscape = ermea.solve(benzene(), "davies", {"V": 0.0})._problem.landscape
-    gap = window + landscape.spectrum.resolution
-    assert count_unknowns(landscape, landscape.all_states, gap) == unknowns
+    ranking = ermea.solve(benzene(), "davies", {"V": 0.0})._space.ranking
+    space = KeptSpace(ranking, ranking.all_states, window + ranking.spectrum.resolution)
+    assert space.unknowns == space.size == unknowns
 
 
 def test_three_reductions_of_three_sites():

@@ -11,7 +11,7 @@ from scipy.stats import unitary_group
 
 import ermea
 from ermea.examples import benzene, chain_leads
-from ermea.runtime.assembly.landscape import Landscape
+from ermea.runtime.assembly.ranking import Ranking
 from ermea.runtime.linear import selection, steady
 from ermea.symbolic import Dagger, c, n
 
@@ -61,7 +61,7 @@ def test_iteration_agrees_with_elimination(equation, family, monkeypatch):
     monkeypatch.setattr(selection, "DIRECT_LIMIT", 1000)
     exact = ermea.solve(model, equation, threshold=np.inf)
     monkeypatch.setattr(selection, "DIRECT_LIMIT", 50)
-    monkeypatch.setattr(selection, "_CHEAP_LEVEL", 0)
+    monkeypatch.setattr(selection, "_CHEAP_LAYER", 0)
     monkeypatch.setattr(steady, "_LAST_RESORT", 0)
     iterated = ermea.solve(model, equation, threshold=np.inf)
     assert exact._solution.solver.exact
@@ -75,7 +75,7 @@ def test_iteration_agrees_with_elimination(equation, family, monkeypatch):
 def test_folding_the_spin_flip_changes_nothing(equation, monkeypatch):
     model = model_of(random_model(1, 8, "high bias", spinful=True))
     folded = ermea.solve(model, equation, window=0.05, threshold=-2.0)
-    monkeypatch.setattr(Landscape, "mirrored_channels", None)
+    monkeypatch.setattr(Ranking, "gates_are_mirrored", False)
     plain = ermea.solve(model, equation, window=0.05, threshold=-2.0)
     assert folded._solution.generator.space.size < plain._solution.generator.space.size
     for name in ("current", "energy_current", "noise", "purity", "coherence", "dimension", "error"):
@@ -209,5 +209,5 @@ def test_gate_reuses_the_spectrum():
     )
     model = ermea.Model(hamiltonian, chain_leads(0, 2, spins=()))
     first, second = (ermea.solve(model, "crb", {"g": g, "V": 1}) for g in (0.123, -0.77))
-    assert first._problem.landscape.spectrum is second._problem.landscape.spectrum
+    assert first._space.spectrum is second._space.spectrum
     assert first.particles < second.particles

@@ -8,7 +8,7 @@ import numpy as np
 from places import DATA
 from scipy import sparse
 
-from ermea.runtime.system import Polynomial
+from ermea.runtime.system import Ladder, Polynomial
 
 
 def polynomial(terms):
@@ -76,6 +76,10 @@ def jordan_wigner(operator, modes):
         value * reduce(lambda a, b: a @ b, [c[m].T for m in made] + [c[m] for m in gone], identity)
         for (made, gone), value in zip(operator.terms, operator.coefficients, strict=True)
     )
+
+
+def channel(amplitudes, entering):
+    return Ladder(tuple(amplitudes.tolist()), entering)
 
 
 def ladder(amplitudes, entering):

@@ -19,9 +19,10 @@ import ermea
 from ermea.codegen import compile_variant, load_source
 from ermea.codegen.models import model_source
 from ermea.generation import _model_plan
-from ermea.runtime.assembly.links import Baths, Link, apply_filters
+from ermea.runtime.assembly.clusters import Block
+from ermea.runtime.assembly.link import Baths, Energies, Link, LinkEnds
 from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
-from ermea.runtime.assembly.space import Block
+from ermea.runtime.batch_axis import BatchAxis
 from ermea.runtime.baths.bath import Bath
 from ermea.symbolic import Variant, c, n, nu, rate, shift, w1, w2
 
@@ -249,10 +250,11 @@ def check_variant(seed):
         return truth(scalar, {w1: first, w2: second, nu: difference, a: -0.75, **_in_mpmath(bath)})
 
     for gate in (0.0, GATES):
-        L = np.ones((3, 1, 2)) * AMPLITUDES[:, None]
-        L = L[..., None] if np.ndim(gate) else L
-        environment = Baths(baths, {"a": -0.75}, lamb_shift=True)
-        link = Link((1,), (0,), -1, np.arange(2), environment, L, *(SOURCE, TARGET) * 2, gate)
+        batch = BatchAxis(np.shape(gate))
+        L = batch.lift(np.ones((3, 1, 2)) * AMPLITUDES[:, None])
+        sides = (Energies(batch.lift(x), batch.lift(x)) for x in (SOURCE, TARGET))
+        ends = LinkEnds(couplings=np.arange(2), batch=batch)
+        link = Link(Baths(baths, {"a": -0.75}, lamb_shift=True), L, *sides, gate, ends)
         expected = [_true_sums(left, baths, x) for x in np.atleast_1d(gate)]
         try:
             found = _emitted_sums(kernel, link)
@@ -289,7 +291,7 @@ def _true_sums(left, baths, gate):
 
 @np.errstate(all="ignore")
 def _emitted_sums(kernel, link):
-    link = link.filtered(apply_filters(kernel, link))
+    link = link.filtered(kernel)
     block = Block.of((1,), SOURCE, np.inf, first_state=0, first_pair=0)
     products, d, b, f = LinkProducts(link, block), block.row, block.column, link.filters
     if kernel.drift:

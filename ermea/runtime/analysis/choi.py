@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from ermea.runtime.assembly.clusters import Block
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.links import Link
+from ermea.runtime.assembly.link import Link
 from ermea.runtime.assembly.products import gain_block
-from ermea.runtime.assembly.space import Block
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import ERROR_FLOOR, SUM_ROUNDING
 
 _LOW_RANK_FROM = 48
 _LARGEST_DENSE_BLOCK = 5000
@@ -54,7 +55,7 @@ def summarise(generator: Generator) -> ChoiSummary:
 
 def _gamma_blocks(generator: Generator) -> Iterator[Array]:
     """Stacks of matrices that have Γ's non-zero eigenvalues between them."""
-    for source, target, _, link in generator.routes:
+    for source, target, _, link in generator.cut_links:
         if target is None:
             continue
         for targets, sources in product(_clusters_by_size(target), _clusters_by_size(source)):
@@ -94,7 +95,7 @@ def _large_block(generator: Generator, link: Link, rows: Array, columns: Array) 
     norms = np.linalg.norm(vectors, axis=0)
     if not norms.any():
         return np.zeros((1, 1))
-    basis = linalg.orth(vectors[:, norms > 0] / norms[norms > 0], rcond=1e-14)
+    basis = linalg.orth(vectors[:, norms > 0] / norms[norms > 0], rcond=SUM_ROUNDING)
     rank = basis.shape[1]
     pivots = linalg.qr(basis.T, mode="r", pivoting=True)[1][:rank]
     # Check that on further elements, drawn where the jump operators are large.
@@ -113,7 +114,7 @@ def _large_block(generator: Generator, link: Link, rows: Array, columns: Array) 
     inverse = np.linalg.inv(basis[pivots])
     core: Array = inverse @ sample[:rank, :rank] @ inverse.conj().T
     misfit = np.abs(basis[chosen] @ core @ basis[chosen].conj().T - sample).max()
-    if generator.kernel.gain is not None and misfit <= 1e-11 * np.abs(sample).max():
+    if generator.kernel.gain is not None and misfit <= ERROR_FLOOR * np.abs(sample).max():
         return core
     _refuse_past(size, _LARGEST_DENSE_BLOCK, generator)
     return _dense_blocks(generator, link, rows[None], columns[None])

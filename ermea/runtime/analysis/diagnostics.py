@@ -1,6 +1,6 @@
 """Signs that the physics of an answer is in doubt.
 
-All but `several_steady_states` work on a batch too, and give a value for each point.
+`doubts` works on a batch too, and gives a value for each point.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.space import Space
+from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.errors import (
     ErmeaWarning,
     NarrowWindowWarning,
@@ -19,12 +19,14 @@ from ermea.runtime.errors import (
     SeveralSteadyStatesWarning,
     StrongCouplingWarning,
 )
+from ermea.runtime.outcome import Outcome
 from ermea.runtime.system import Array
-from ermea.runtime.truncation.growth import Run
+from ermea.runtime.tolerances import MOST_NOISE, NEGLIGIBLE, SIZEABLE
 
-_POPULATED = 1e-3
-_NEGATIVE = 1e-4
-_MIXING = 0.1
+MIXING = 0.1
+"""Past this coupling over splitting, the coherence of two states is no perturbation."""
+
+_NEGATIVE = SIZEABLE / 10
 _RESONANT_WIDTHS = 20.0
 LEADING_STATES = 32
 _GRAPH_STATES = 256
@@ -36,6 +38,21 @@ class Doubt(NamedTuple):
     category: type[ErmeaWarning]
     text: str
     value: Array
+
+    def warning(self, value: Array | float) -> ErmeaWarning:
+        return self.category(self.text.format(value))
+
+
+def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
+    found = doubts(outcome.solution.generator, outcome.solution.x)
+    warnings = [doubt.warning(doubt.value) for doubt in found if doubt.value]
+    if cause := _second_steady_state(outcome):
+        text = (
+            f"there are several steady states: {cause}. The answer depends on the initial state; "
+            "this is the one that the lowest level leads to"
+        )
+        warnings.insert(0, SeveralSteadyStatesWarning(text))
+    return warnings
 
 
 def doubts(generator: Generator, x: Array) -> list[Doubt]:
@@ -62,12 +79,12 @@ def doubts(generator: Generator, x: Array) -> list[Doubt]:
     ]
 
 
-def _populated(populations: Array) -> Array:
-    """The states that are populated at any point of a batch."""
-    return np.flatnonzero(populations.reshape(len(populations), -1).max(axis=1) > _POPULATED)
+def _populated(space: KeptSpace, x: Array) -> Array:
+    """For each state, whether it is populated at any point of a batch."""
+    return space.batch.any(x[space.diagonal] > SIZEABLE)
 
 
-def _negative_population(space: Space, x: Array) -> Array:
+def _negative_population(space: KeptSpace, x: Array) -> Array:
     lowest = space.lowest_eigenvalue(x, LEADING_STATES, below=-_NEGATIVE)
     return np.where(lowest < -_NEGATIVE, lowest, 0.0)
 
@@ -75,83 +92,72 @@ def _negative_population(space: Space, x: Array) -> Array:
 def _dropped_mixing(generator: Generator, x: Array) -> Array:
     """The largest |G_ab / (E_a − E_b)| between clusters, where a or b is populated."""
     space, links = generator.space, generator.links
-    spectrum, populations = space.landscape.spectrum, x[space.diagonal]
-    near = 2 * links.strength.sum() / _MIXING
+    spectrum, populations = space.spectrum, x[space.diagonal]
+    populated = _populated(space, x)
+    near = 2 * generator.couplings.level_width / MIXING
     counts = {}
     for sector, block in space.blocks.items():
         energies = spectrum.energies(sector)
-        for top in _populated(populations[block.states])[-1:]:
+        for top in np.flatnonzero(populated[block.states])[-1:]:
             count = int(np.searchsorted(energies, energies[top] + near))
             steps = np.diff(energies[:count])
             if ((steps > space.gap) & (steps < near)).any():
                 counts[sector] = count
     if not counts:
-        return np.zeros(generator.batch)
-    wide = Space(space.landscape, counts, np.inf)
+        return np.zeros(space.batch.shape)
+    wide = KeptSpace(space.ranking, counts, np.inf)
     try:
         drift = Generator(links, wide, generator.virtual_threshold).drift
     except ValueError:
         # A Lamb shift that diverges mixes the states without bound.
-        return np.full(generator.batch, np.inf)
-    worst = np.zeros(generator.batch)
+        return np.full(space.batch.shape, np.inf)
+    worst = np.zeros(space.batch.shape)
     for sector, block in wide.blocks.items():
         energies, kept = spectrum.energies(sector)[: block.count], space.blocks[sector]
         cluster = np.cumsum(np.diff(energies, prepend=energies[0]) > space.gap)
-        populated = np.zeros((max(block.count, kept.count), *generator.batch), bool)
-        populated[: kept.count] = populations[kept.states] > _POPULATED
+        filled = np.zeros((max(block.count, kept.count), *space.batch.shape), bool)
+        filled[: kept.count] = populations[kept.states] > SIZEABLE
         apart = np.flatnonzero(cluster[block.row] != cluster[block.column])
-        splitting = space.landscape.lift(wide.splitting[block.pairs][apart])
-        mixing = np.abs(drift[block.pairs][apart] / splitting)
-        mixing *= populated[block.row[apart]] | populated[block.column[apart]]
+        mixing = np.abs(drift[block.pairs][apart] / wide.splitting[block.pairs][apart])
+        mixing *= filled[block.row[apart]] | filled[block.column[apart]]
         worst = np.maximum(worst, mixing.max(axis=0))
-    return np.where(worst > _MIXING, worst, 0.0)
+    return np.where(worst > MIXING, worst, 0.0)
 
 
 def _broadening(generator: Generator, x: Array) -> Array:
     """The largest width of a transition out of a populated state that exceeds the temperature."""
-    links, populations = generator.links, x[generator.space.diagonal]
-    leads = links.landscape.system.leads
-    worst = np.zeros(generator.batch)
-    if links.strength.sum() * max(np.max(lead.beta) for lead in leads) <= 1:
+    space, couplings, drive = generator.space, generator.couplings, generator.couplings.drive
+    worst = np.zeros(space.batch.shape)
+    if couplings.level_width * drive.betas.max() <= 1:
         return worst
-    for source, _, link, _ in generator.routes:
-        for top in _populated(populations[source.states])[-1:]:
+    populations, populated = x[space.diagonal], _populated(space, x)
+    for source, _, link, _ in generator.cut_links:
+        for top in np.flatnonzero(populated[source.states])[-1:]:
             part = link.part(slice(None), slice(top + 1))
-            owners = links.lead_of_channel[link.channels]
-            densities = [links.baths[link.sign][owner].width(part.w) for owner in owners]
-            widths = np.square(np.abs(part.L)) * np.concatenate(densities, axis=1)
-            widths /= generator.space.link_copies(source.sector)
-            total = widths.sum(axis=1) * (populations[source.states][: top + 1] > _POPULATED)
-            for k, lead in enumerate(leads[owner] for owner in owners):
-                distance = np.abs(link.sign * part.w[:, 0] + lead.mu)
-                strong = total * np.minimum(lead.beta, 1e200) > 1
-                strong &= (_RESONANT_WIDTHS * total > distance) & (widths[:, k] > 1e-3 * total)
+            members = [couplings.all[k] for k in link.ends.couplings]
+            densities = np.concatenate([each.rates.width(part.w) for each in members], axis=1)
+            widths = np.square(np.abs(part.L)) * densities / link.ends.weight
+            total = widths.sum(axis=1) * (populations[source.states][: top + 1] > SIZEABLE)
+            for k, each in enumerate(members):
+                distance = np.abs(part.w[:, 0] + each.particles * drive.potentials[each.reservoir])
+                strong = total * drive.finite_betas[each.reservoir] > 1
+                strong &= (_RESONANT_WIDTHS * total > distance) & (widths[:, k] > SIZEABLE * total)
                 worst = np.maximum(worst, (total * strong).max(axis=(0, 1), initial=0.0))
     return worst
 
 
-def several_steady_states(run: Run) -> Doubt:
-    cause = _second_steady_state(run)
-    text = (
-        f"there are several steady states: {cause}. The answer depends on the initial state; "
-        "this is the one that the lowest level leads to"
-    )
-    return Doubt(SeveralSteadyStatesWarning, text, np.array(float(bool(cause))))
-
-
-def _second_steady_state(run: Run) -> str:
-    problem, solution, horizon = run.problem, run.solution, run.horizon
-    for group in problem.system.groups:
-        if not problem.links.amplitudes[:, list(group)].any():
-            return "no lead changes the number of electrons in some of the modes"
-    spectrum = problem.landscape.spectrum
+def _second_steady_state(outcome: Outcome) -> str:
+    """Why there is one; empty if there is none."""
+    solution, horizon, spectrum = outcome.solution, outcome.horizon, outcome.space.spectrum
+    if not all(map(any, zip(*outcome.problem.couplings.by_step, strict=True))):
+        return "no lead changes the number of electrons in some of the modes"
     if spectrum.symmetry:
         return "H and the channels share a symmetry, so the leads cannot connect all states"
     if not spectrum.searched:
         return "a symmetry may keep states apart, which is too costly to rule out for this model"
-    if solution.solver.has_dark_states or (horizon is not None and horizon.solver.has_dark_states):
+    if solution.solver.has_dark_states or (horizon and horizon.equation.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the leads"
-    generator = solution.generator if horizon is None else horizon.generator
+    generator = solution.generator if horizon is None else horizon.equation.generator
     if _closed_sets(generator, horizon is not None) > 1:
         return "the leads connect some low states to no others"
     return ""
@@ -159,27 +165,27 @@ def _second_steady_state(run: Run) -> str:
 
 def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
     """Count the sets of low states that the system never leaves."""
-    space, landscape = generator.space, generator.space.landscape
+    space, ranking = generator.space, generator.space.ranking
     states = np.sort(np.argsort(space.cost)[:_GRAPH_STATES])
     rates = np.zeros((len(states), len(states)))
     for piece in generator.pieces(space.diagonal[states]):
         rates[piece.rows, piece.columns] += piece.values
     np.fill_diagonal(rates, 0)
-    faintest = 1e-240 * generator.links.strength.max()
+    faintest = NEGLIGIBLE * generator.couplings.strongest
     edges = rates > faintest
     count, member = connected_components(edges, connection="strong")
     leaves = (edges & (member[:, None] != member)).any(axis=0)
     decay = generator.decay[states]
-    escapes = decay - rates.sum(axis=0) > 1e-9 * decay + faintest
+    escapes = decay - rates.sum(axis=0) > MOST_NOISE * decay + faintest
     escapes |= generator.leak[space.diagonal[states]] > faintest
     cost = space.cost[states]
     # States that the band's edges cut off do not count, since no lead fills them either.
-    highest = cost.min() + landscape.longest_fall
+    highest = cost.min() + ranking.longest_fall
     closed = 0
     for label in np.setdiff1d(np.arange(count), member[leaves]):
         inside = member == label
         # A low set that only climbs out of sight would show a way down if there were one.
         hidden = looks_ahead and inside.sum() > 1 and cost[inside].min() <= np.median(cost)
         if (hidden or not escapes[inside].any()) and cost[inside].min() < highest:
-            closed += space.state_copies[states][inside].min()
+            closed += space.multiplicity[states][inside].min()
     return closed

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import CANCELLED, ERROR_FLOOR, HALF_THE_DIGITS
 
 # Shifts in units of the step. Without its last two, each is a stencil of lower order.
 _QUICK = (0, 1, -1, 2, -2)
@@ -24,10 +25,10 @@ _SAFETY = 2.0
 
 # Fractions of the function's scale. Noise that a sample does not own up to is usually below the
 # first, and always below the second.
-_USUAL_NOISE = 1e-11
-_WORST_NOISE = 1e-8
+_USUAL_NOISE = ERROR_FLOOR
+_WORST_NOISE = HALF_THE_DIGITS
 # At an extremum, a slope counts as zero below this fraction of the slopes around it.
-_FLAT_TOP = 1e-7
+_FLAT_TOP = CANCELLED
 
 
 class Sample(NamedTuple):
@@ -38,11 +39,11 @@ class Sample(NamedTuple):
     scale: Array
 
 
-Function = Callable[[float], Sample | None]
+Sampler = Callable[[float], Sample | None]
 """From a shift of the argument to a sample, or to None outside the domain."""
 
 
-class Steps(NamedTuple):
+class StepRange(NamedTuple):
     """The steps to try."""
 
     shortest: float
@@ -68,7 +69,7 @@ class Slope(NamedTuple):
     smooth: bool = True
 
 
-class _Estimate(NamedTuple):
+class _Rung(NamedTuple):
     step: float
     value: Array
     error: Array
@@ -83,15 +84,15 @@ class _Estimate(NamedTuple):
     """The largest slope of a chord from the centre."""
 
 
-def differentiate(function: Function, steps: Steps, rtol: float) -> Slope | None:
+def differentiate(function: Sampler, steps: StepRange, rtol: float) -> Slope | None:
     """The slope at a shift of 0, to `rtol` if noise allows. None if no stencil fits the domain.
 
     The centre is sampled after its neighbours.
     """
     sample = cache(function)
-    ladder: list[_Estimate] = []
+    ladder: list[_Rung] = []
 
-    def add(step: float, *stencils: tuple[int, ...]) -> _Estimate | None:
+    def add(step: float, *stencils: tuple[int, ...]) -> _Rung | None:
         for nodes in stencils or (_CENTRAL, _FORWARD, _BACKWARD):
             if all(sample(node * step) is not None for node in reversed(nodes)):
                 samples = [found for node in nodes if (found := sample(node * step)) is not None]
@@ -103,11 +104,11 @@ def differentiate(function: Function, steps: Steps, rtol: float) -> Slope | None
         best = _best(ladder)
         return best.error > rtol * np.abs(best.value)
 
-    def shows_shape(estimate: _Estimate, noise: float = _USUAL_NOISE) -> Array:
+    def shows_shape(estimate: _Rung, noise: float = _USUAL_NOISE) -> Array:
         shows: Array = estimate.misfit > 4 * estimate.noise + noise * estimate.scale
         return shows
 
-    def wants_shorter(last: _Estimate) -> bool:
+    def wants_shorter(last: _Rung) -> bool:
         gains = shows_shape(last, 0.0) & (last.error <= _best(ladder).error)
         return bool(((shows_shape(last) | gains) & unsettled()).any())
 
@@ -133,7 +134,7 @@ def differentiate(function: Function, steps: Steps, rtol: float) -> Slope | None
 
 def _estimate(
     nodes: tuple[int, ...], samples: Sequence[Sample], step: float, grain: float
-) -> _Estimate:
+) -> _Rung:
     weights, checks = _weights(nodes)
     rises = np.array([sample.values - samples[0].values for sample in samples])
     value = weights @ rises / step
@@ -142,7 +143,7 @@ def _estimate(
     noise += grain * np.abs(value)
     steepest = np.abs(rises[1:].T / nodes[1:]).max(axis=1) / step
     error = (_SAFETY * misfit + noise) / step
-    return _Estimate(step, value, error, misfit, noise, samples[0].scale, steepest)
+    return _Rung(step, value, error, misfit, noise, samples[0].scale, steepest)
 
 
 @cache
@@ -162,7 +163,7 @@ def _weights(nodes: tuple[int, ...]) -> tuple[Array, Array]:
     return slope, np.array([slope - taylor_term(1, slice(-2)), off_centre])
 
 
-def _best(ladder: Sequence[_Estimate]) -> Slope:
+def _best(ladder: Sequence[_Rung]) -> Slope:
     """A longer step replaces a shorter one where it is more precise and does not contradict it."""
     first, *rest = sorted(ladder, key=lambda estimate: estimate.step)
     value, error, step = first.value, first.error, first.step

@@ -13,17 +13,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ermea.runtime.assembly.generator import Generator, Route
-from ermea.runtime.assembly.links import Link
+from ermea.runtime.assembly.clusters import Block
+from ermea.runtime.assembly.generator import CutLink, Generator
+from ermea.runtime.assembly.link import Link
 from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
-from ermea.runtime.assembly.space import Block
 from ermea.runtime.kernel import ElementFunction
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import MOST_NOISE
 
 # Elements cost more than products, so in a large sector a sample stands for the rest.
 _TRACED_COHERENCES = 256
 _PROBED_PAIRS = 16
-_ROUNDING = 1e-9
 
 
 class Halves:
@@ -39,7 +39,7 @@ class Halves:
             squares = (
                 self._choi_square(*self._gain_defect),
                 self._choi_square(self._flux_defect, np.ones(self._space.size)),
-                sum(sum(self._mismatches(route)) for route in self._generator.routes) / 4,
+                sum(sum(self._mismatches(cut)) for cut in self._generator.cut_links) / 4,
             )
         return float(np.sqrt(np.max(squares)))
 
@@ -47,7 +47,7 @@ class Halves:
     def column_traces(self) -> Array:
         """Of K on the pairs. The leak gives them without cancellation, if the kernel is sound."""
         space, (defect, weight) = self._space, self._gain_defect
-        rounding = _ROUNDING * np.abs(self._generator.drift).max()
+        rounding = MOST_NOISE * np.abs(self._generator.drift).max()
         faults = np.where(np.abs(defect) > rounding, weight * defect, 0)
         traces: Array = faults - space.unpack(self._generator.leak)
         return traces
@@ -66,7 +66,7 @@ class Halves:
     def _flux_defect(self) -> Array:
         """Q + G + G†, with Q as the kernel's flux gives it."""
         drift, defect = np.zeros((2, self._space.size), complex)
-        for source, _, link, _ in self._generator.routes:
+        for source, _, link, _ in self._generator.cut_links:
             if len(link.L):
                 products = LinkProducts(link, source)
                 defect[source.pairs] += self._kernel.flux(link.filters, products).sum(axis=0)
@@ -83,7 +83,7 @@ class Halves:
             chosen = _sample(block, coherences, _TRACED_COHERENCES)
             weight[block.pairs][chosen] = len(coherences) / max(len(chosen), 1)
         weight[self._space.diagonal] = 1
-        for source, _, _, link in self._generator.routes:
+        for source, _, _, link in self._generator.cut_links:
             if len(link.L):
                 chosen = np.flatnonzero(weight[source.pairs])
                 with np.errstate(all="ignore"):
@@ -100,9 +100,9 @@ class Halves:
         assert kernel.loss_elements is not None
         return _traced(kernel.loss_elements, link, source, chosen)
 
-    def _mismatches(self, route: Route) -> Iterator[float]:
+    def _mismatches(self, cut: CutLink) -> Iterator[float]:
         """Estimates of ‖products − elements‖², for the gain and for the loss, from a random σ."""
-        kernel, (source, target, virtual, kept) = self._kernel, route
+        kernel, (source, target, virtual, kept) = self._kernel, cut
         size = len(source.row)
         chosen = _sample(source, np.arange(size), _PROBED_PAIRS)
         sigma = np.zeros(size, complex)

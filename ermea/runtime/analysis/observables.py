@@ -6,35 +6,32 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ermea.runtime.assembly.coherences import SectorPair, difference
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.problem import Problem
-from ermea.runtime.assembly.space import Space
-from ermea.runtime.linear.accuracy import by_lead, expect
-from ermea.runtime.operators import bind_operator, charge_steps, is_hermitian
-from ermea.runtime.spectra.spectrum import Sector
-from ermea.runtime.system import Array
+from ermea.runtime.assembly.space import KeptSpace
+from ermea.runtime.charges import ChargeStep, SectorPair
+from ermea.runtime.operators import bind_operator, is_hermitian
+from ermea.runtime.system import Array, System
 
 
 def channel_currents(generator: Generator, x: Array) -> Array:
-    """Electrons per unit time into the system, for each channel of each lead."""
-    entering, leaving = generator.flux
-    currents = expect(entering - leaving, x)
-    if generator.space.folded:
-        currents = (currents + currents[generator.space.landscape.mirrored_channels]) / 2
-    return currents
+    """Particles per unit time into the system, for each channel of each reservoir."""
+    space, couplings = generator.space, generator.couplings
+    # In and out cancel for each element of σ, before the sum over them adds its rounding.
+    net = couplings.by_channel(generator.flux, couplings.particles)
+    return space.folding.unfolded(space.batch.dot(net, x))
 
 
-def lead_currents(generator: Generator, x: Array) -> dict[str, Array]:
-    """Particles, energy and heat per unit time into the system, for each lead."""
-    current = by_lead(generator, channel_currents(generator, x))
-    energy = by_lead(generator, expect(generator.energy_flux, x))
-    mu = np.array([lead.mu for lead in generator.space.landscape.system.leads])
-    mu = mu.reshape(mu.shape + (1,) * (current.ndim - mu.ndim))
-    return {"current": current, "energy_current": energy, "heat_current": energy - mu * current}
+def reservoir_currents(generator: Generator, x: Array) -> dict[str, Array]:
+    """Particles, energy and heat per unit time into the system, for each reservoir."""
+    couplings = generator.couplings
+    current = couplings.channels_by_reservoir(channel_currents(generator, x))
+    energy = generator.space.batch.dot(generator.energy_flux, x)
+    # Transposed, μ also meets the currents of many times.
+    work = (current.T * couplings.drive.potentials.T).T
+    return {"current": current, "energy_current": energy, "heat_current": energy - work}
 
 
-def state_measures(space: Space, x: Array) -> dict[str, Array]:
+def state_measures(space: KeptSpace, x: Array) -> dict[str, Array]:
     """The mean particle number, Tr σ², and the l1 norm of the coherences. `space` is unfolded."""
     coherences = space.unpack(x)[space.row != space.column]
     return {
@@ -47,23 +44,24 @@ def state_measures(space: Space, x: Array) -> dict[str, Array]:
 class OperatorBlocks:
     """A user's operator among the kept states, by the sectors of its rows and of its columns."""
 
-    def __init__(self, problem: Problem, space: Space, operator: object) -> None:
-        self.polynomial = bind_operator(operator, problem.system, problem.params)
-        self._space, self._steps = space, charge_steps(self.polynomial, problem.system)
+    def __init__(self, system: System, space: KeptSpace, operator: object) -> None:
+        self.polynomial = bind_operator(operator, system)
+        self._space, self._charges = space, system.charges
+        self._steps = {self._charges.step_of(*term) for term in self.polynomial.terms}
         self._blocks: dict[SectorPair, Array] = {}
 
     def __getitem__(self, sectors: SectorPair) -> Array:
-        counts, spectrum = self._space.counts, self._space.landscape.spectrum
-        if difference(*sectors) not in self._steps:
+        counts, spectrum = self._space.counts, self._space.spectrum
+        if self._charges.step(*sectors) not in self._steps:
             return np.broadcast_to(0.0, [counts[sector] for sector in sectors])
         if sectors not in self._blocks:
             left, right = (spectrum.vectors(sector, counts[sector]) for sector in sectors)
             self._blocks[sectors] = left.conj().T @ spectrum.act(self.polynomial, *sectors, right)
         return self._blocks[sectors]
 
-    def connects(self, step: Sector) -> bool:
+    def connects(self, step: ChargeStep) -> bool:
         """Whether it has blocks between sectors that differ by these charges, either way."""
-        return step in self._steps or tuple(-charge for charge in step) in self._steps
+        return step in self._steps or self._charges.reverse(step) in self._steps
 
     def packed_mean(self, x: Array) -> Array:
         """Tr(operator σ) for a packed σ of an unfolded space."""

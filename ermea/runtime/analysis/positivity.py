@@ -15,8 +15,8 @@ from scipy import linalg
 from scipy.sparse.linalg import expm_multiply
 
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.space import Space, pack
-from ermea.runtime.spectra.spectrum import Sector
+from ermea.runtime.assembly.space import KeptSpace, pack
+from ermea.runtime.charges import Sector
 from ermea.runtime.system import Array
 
 _DENSE_LIMIT = 3000
@@ -38,7 +38,7 @@ class PositivityBound(NamedTuple):
 class _Clusters:
     """Functions of a packed Hermitian matrix, through the eigenvalues of its clusters."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: KeptSpace) -> None:
         self.space = space
         self.all = [
             (block, start, end, block.pairs.start + block.row_index[start] + start)

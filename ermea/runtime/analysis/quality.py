@@ -29,7 +29,7 @@ class Quality:
     def partial_trace_number(self, subthreshold: float) -> float:
         """ν_t over the columns whose states cost less than the subthreshold."""
         space = self._generator.space
-        below = space.cost < subthreshold - space.landscape.resolution(subthreshold)
+        below = space.cost < subthreshold - space.ranking.resolution(subthreshold)
         if not below.any():
             raise ValueError(f"a subthreshold of {subthreshold:g} keeps no state")
         columns = below[space.row] & below[space.column]

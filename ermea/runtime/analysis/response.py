@@ -7,16 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ermea.runtime.assembly.assemble import assemble
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.errors import ConvergenceWarning, TooLargeError, warn
-from ermea.runtime.linear.accuracy import by_lead
 from ermea.runtime.linear.steady import Solution, find_steady_state
+from ermea.runtime.outcome import Outcome
 from ermea.runtime.system import Array
-from ermea.runtime.truncation.growth import Run, threshold_above
-from ermea.runtime.truncation.horizon import horizon_extent
+from ermea.runtime.tolerances import FINEST_RTOL, NOISE
+from ermea.runtime.truncation.outlook import outlook
+from ermea.runtime.truncation.thresholds import choose_space, threshold_above
 
-TIGHT = 1e-12
+TIGHT = 10 * FINEST_RTOL
 """How closely a steady state is solved for its response."""
 
 _SLACK = 10.0
@@ -35,27 +38,28 @@ class Response(NamedTuple):
     """What to blame if the error is too large."""
 
 
-def converged(run: Run, respond: Callable[[Problem, Solution], Response], name: str) -> Array:
+def converged(
+    outcome: Outcome, respond: Callable[[Problem, Solution], Response], name: str
+) -> Array:
     """A response can weigh rare states more than a current does, so raise the threshold for it.
 
     It warns if the value may be off by more than ten times `rtol`.
     """
-    problem, solution, threshold = run.problem, run.solution, run.history[-1].threshold
+    problem, solution, threshold = outcome.problem, outcome.solution, outcome.threshold
     options, goal = problem.options, _SLACK * problem.options.tolerance
-    with problem.threads(solution.generator.space.counts):
+    with threads_for(outcome.space):
         found = respond(problem, solution)
     adapts = options.threshold is None and options.delta is None
-    while adapts and not problem.holds_every_state(solution.generator.space.counts):
+    while adapts and not solution.generator.space.is_whole:
         try:
             threshold = _next_threshold(problem, threshold)
-            counts, previous = problem.kept_states(threshold), found
-            if counts == solution.generator.space.counts:
+            space, previous = choose_space(problem, threshold), found
+            if space.counts == solution.generator.space.counts:
                 text = f"the {name} may not have converged: raise virtual_threshold"
                 warn([ConvergenceWarning(text)])
                 break
-            problem.look_beyond(threshold)
-            with problem.threads(counts):
-                solution = find_steady_state(problem.generator(counts), TIGHT)
+            with threads_for(space):
+                solution = find_steady_state(assemble(problem, space), TIGHT)
                 found = respond(problem, solution)
         except TooLargeError as error:
             warn([ConvergenceWarning(f"the {name} may not have converged: {error}")])
@@ -63,14 +67,14 @@ def converged(run: Run, respond: Callable[[Problem, Solution], Response], name: 
         allowed = goal * np.abs(found.value) + found.error + previous.error + found.negligible
         if (np.abs(found.value - previous.value) <= allowed).all():
             break
-    warn(_missed_goal(found, goal, name, [lead.name for lead in problem.system.leads]))
+    warn(_missed_goal(found, goal, name, problem.couplings.names))
     return found.value
 
 
 def _next_threshold(problem: Problem, threshold: float) -> float:
     """The horizon, or the next level if that adds none: a comparison needs other states."""
-    higher, kept = horizon_extent(problem, threshold).limit, problem.kept_states(threshold)
-    if higher < problem.virtual_threshold and problem.kept_states(higher) == kept:
+    higher, kept = outlook(problem).extent(threshold).limit, problem.ranking.below(threshold)
+    if higher < problem.virtual_threshold and problem.ranking.below(higher) == kept:
         higher = threshold_above(problem, higher, sum(kept.values()) + 1)
     return min(higher, problem.virtual_threshold)
 
@@ -87,15 +91,14 @@ def _missed_goal(found: Response, goal: float, name: str, leads: list[str]) -> l
 
 def noise(problem: Problem, solution: Solution) -> Response:
     """For each lead, the rate at which the variance of the transferred charge grows."""
-    generator, x = solution.generator, solution.x
-    entering, leaving = (by_lead(generator, flux) for flux in generator.flux)
-    values = (entering + leaving) @ x
-    rounding = 1e-10 * np.abs(values)
-    for lead in range(len(values)):
-        gains = [
-            Generator(problem.links.only(lead, sign), generator.space, generator.virtual_threshold)
-            for sign in (1, -1)
-        ]
-        source = gains[0].gain(x) - gains[1].gain(x)
-        values[lead] -= 2 * (entering[lead] - leaving[lead]) @ solution.respond(source)
+    generator, couplings, x = solution.generator, problem.couplings, solution.x
+    currents = couplings.by_reservoir(generator.flux, couplings.particles)
+    values = couplings.by_reservoir(generator.flux, couplings.particles**2) @ x
+    rounding = NOISE * np.abs(values)
+    for reservoir in range(len(values)):
+        counts, source = couplings.particles * (couplings.reservoir == reservoir), np.zeros(len(x))
+        for count in np.unique(counts[counts != 0]):
+            links = problem.links.only(counts == count)
+            source += count * Generator(links, generator.space, generator.virtual_threshold).gain(x)
+        values[reservoir] -= 2 * currents[reservoir] @ solution.respond(source)
     return Response(values, np.zeros(len(values)), rounding)

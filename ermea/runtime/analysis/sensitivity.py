@@ -7,25 +7,25 @@ temperature, couplings against each other, and an equation's parameter by its ef
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ermea.runtime.analysis.differences import Steps
-from ermea.runtime.assembly.landscape import split_gates
-from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.analysis.differences import StepRange
+from ermea.runtime.assembly.assemble import assemble
+from ermea.runtime.assembly.problem import Problem, pose
 from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.linear.steady import Solution
-from ermea.runtime.parameters import parameter_value
-from ermea.runtime.system import Array, Reservoir, System
+from ermea.runtime.parameters import Values
+from ermea.runtime.spectra.gates import split_gates
+from ermea.runtime.system import Array, BoundLead, System
+from ermea.runtime.tolerances import EPSILON, RESOLUTION, SIZEABLE
 
 OUTSIDE_DOMAIN = (ValueError, ArithmeticError)
 
-_EPSILON = float(np.finfo(float).eps)
-_POPULATED, _EMPTY = 1e-3, 1e-12
 # A Fermi step or a band's edge is felt from this many of its widths away.
 _TAIL = 30.0
 _SMALLEST, _LARGEST = 2.0**-300, 2.0**300
@@ -44,33 +44,30 @@ class _Quantity(NamedTuple):
     """The narrowest feature to expect."""
 
 
-@dataclass(frozen=True)
-class _Unmoved:
-    """A model that ignores its parameters."""
+class Dial(NamedTuple):
+    """One parameter of a system, to be turned from the value that it has there."""
 
+    model: CompiledModel
     system: System
-    compiled: CompiledModel
-    parameters: tuple[str, ...] = ()
-    coupling_parameters: tuple[str, ...] = ()
+    name: str
 
-    def bind(self, params: Mapping[str, object]) -> System:
-        return self.system
+    def values(self, shift: float) -> Values:
+        return {**self.system.params, self.name: self.system.params[self.name] + shift}
 
-
-def shifted(problem: Problem, parameter: str, shift: float) -> dict[str, object]:
-    value = parameter_value(parameter, problem.params[parameter])
-    return problem.params | {parameter: value + shift}
+    def turned(self, shift: float) -> System:
+        return self.model.bind(self.values(shift))
 
 
-def choose_steps(problem: Problem, solution: Solution, parameter: str) -> tuple[Steps, float]:
+def choose_steps(dial: Dial, problem: Problem, solution: Solution) -> tuple[StepRange, float]:
     """The steps for finite differences, and the shift that changes the model by its own scale."""
-    size = float(abs(parameter_value(parameter, problem.params[parameter])))
+    parameter, value = dial.name, dial.system.params[dial.name]
+    size = float(np.abs(value))
     if size == math.inf:
-        raise ValueError(f"there is no derivative at {parameter} = {problem.params[parameter]}")
-    quantities = _model_quantities(problem, solution)
+        raise ValueError(f"there is no derivative at {parameter} = {value}")
+    quantities = _model_quantities(dial.system, solution)
     if parameter in problem.kernel.parameters:
-        quantities.append(_generator_quantity(problem, solution, parameter))
-    origin = [quantity.read(problem.system, 0.0) for quantity in quantities]
+        quantities.append(_generator_quantity(dial, problem, solution))
+    origin = [quantity.read(dial.system, 0.0) for quantity in quantities]
     refusals: list[Exception] = []
 
     @cache
@@ -79,7 +76,7 @@ def choose_steps(problem: Problem, solution: Solution, parameter: str) -> tuple[
         sides = []
         for shift in (step, -step):
             try:
-                system = problem.model.bind(shifted(problem, parameter, shift))
+                system = dial.turned(shift)
                 with np.errstate(all="ignore"):
                     sides.append([quantity.read(system, shift) for quantity in quantities])
             except OUTSIDE_DOMAIN as error:
@@ -105,15 +102,15 @@ def choose_steps(problem: Problem, solution: Solution, parameter: str) -> tuple[
     natural = step_to(usual)
     narrow = min(natural, step_to([quantity.least for quantity in quantities]))
     moved = changes(natural) or origin
-    rounding = [_EPSILON * np.abs(x) * (d > 0) for x, d in zip(origin, moved, strict=True)]
+    rounding = [EPSILON * np.abs(x) * (d > 0) for x, d in zip(origin, moved, strict=True)]
     reach = _largest_ratio(moved, usual)
     grain = math.ulp(size) + (natural * _largest_ratio(rounding, usual) / reach if reach else 0.0)
     shortest = max(narrow / 2**24, finest, 16 * grain)
     if (reshaped := moved[0].max(initial=0.0)) > 16 * rounding[1].max(initial=0.0):
-        shortest = max(shortest, natural * _least_splitting(problem, solution) / reshaped)
+        shortest = max(shortest, natural * _least_splitting(solution) / reshaped)
     first = max(narrow / 2**10, natural / 2**30, 16 * shortest)
     longest = max(2 * natural, size / 16)
-    return Steps(_power_of_two(shortest), _power_of_two(first), longest, grain), natural
+    return StepRange(_power_of_two(shortest), _power_of_two(first), longest, grain), natural
 
 
 def _power_of_two(step: float) -> float:
@@ -135,7 +132,7 @@ def _unit_step(distance: Callable[[float], float | None], finest: float) -> floa
             while step > finest and (distance(step) or 0.0) > 1:
                 step /= 2
             return step
-        if far > 1e-12:
+        if far > RESOLUTION:
             found, stalls = (step, 0) if far > 2 * farthest else (found, stalls + 1)
             farthest = max(far, farthest)
         elif farthest:
@@ -144,20 +141,20 @@ def _unit_step(distance: Callable[[float], float | None], finest: float) -> floa
     return found
 
 
-def _least_splitting(problem: Problem, solution: Solution) -> float:
+def _least_splitting(solution: Solution) -> float:
     """A degenerate level does not follow a change in H that is below its width."""
     space, widths = solution.generator.space, [0.0]
-    filled = np.abs(solution.x[space.diagonal]) > _EMPTY
+    filled = np.abs(solution.x[space.diagonal]) > RESOLUTION
     for sector, block in space.blocks.items():
-        states = problem.landscape.spectrum.states(sector).first(block.count)
+        states = space.spectrum.states(sector).first(block.count)
         degenerate = np.append(np.diff(states.energies) == 0, False)
         widths += states.widths[degenerate & filled[block.states]].tolist()
     return 32 * max(widths)
 
 
-def _model_quantities(problem: Problem, solution: Solution) -> list[_Quantity]:
+def _model_quantities(system: System, solution: Solution) -> list[_Quantity]:
     """The first is the change in H that reshapes its eigenstates, and the second is H."""
-    system, generator = problem.system, solution.generator
+    generator = solution.generator
     transitions = _transition_energies(solution)
 
     def clearance(energies: Array) -> Array:
@@ -176,7 +173,7 @@ def _model_quantities(problem: Problem, solution: Solution) -> list[_Quantity]:
     def edges(system: System) -> Array:
         return np.array([lead.band.support for lead in system.leads])
 
-    level_width = float(problem.links.strength.sum())
+    level_width = generator.couplings.level_width
     bandwidth = np.ptp(edges(system), axis=1)
     hot = np.array([lead.beta for lead in system.leads]) * bandwidth < 1
 
@@ -190,7 +187,7 @@ def _model_quantities(problem: Problem, solution: Solution) -> list[_Quantity]:
     usual = np.minimum(np.maximum(temperature, clearance(mu(system))), bandwidth)
     usual = np.where(usual > 0, usual, level_width)
     least = np.where(temperature > 0, temperature, usual)
-    coherent = generator.space.size > generator.space.state_count
+    coherent = generator.space.has_coherences
     resonance = min(least.min(), level_width) if coherent else least.min()
     follows_mu = np.array([lead.band.follows_mu for lead in system.leads])
     to_edges = clearance(edges(system) + (follows_mu * mu(system))[:, None])
@@ -216,10 +213,11 @@ def _transition_energies(solution: Solution) -> Array:
     """The energies of the leads' electrons that enter or leave a populated state."""
     generator = solution.generator
     populations = np.abs(solution.x[generator.space.diagonal])
-    populated = populations > _POPULATED * populations.max()
+    populated = populations > SIZEABLE * populations.max()
     energies = [
-        -route.virtual.sign * route.virtual.w[:, :, populated[route.source.states]].ravel()
-        for route in generator.routes
+        -count * link.w[:, :, populated[source.states]].ravel()
+        for source, _, link, _ in generator.cut_links
+        for count in set(generator.couplings.particles[link.ends.couplings])
     ]
     return np.concatenate([np.zeros(0), *energies])
 
@@ -227,24 +225,24 @@ def _transition_energies(solution: Solution) -> Array:
 def _couplings(system: System) -> Array:
     """Every amplitude, times the root of its band's density."""
 
-    def density(lead: Reservoir) -> float:
+    def density(lead: BoundLead) -> float:
         energies = np.linspace(*lead.band.support, 65)
         return float(lead.band.dos(energies).max() or 1 / np.ptp(energies))
 
     return np.concatenate([lead.channels * np.sqrt(density(lead)) for lead in system.leads])
 
 
-def _generator_quantity(problem: Problem, solution: Solution, parameter: str) -> _Quantity:
+def _generator_quantity(dial: Dial, problem: Problem, solution: Solution) -> _Quantity:
     """K on an arbitrary vector, as a parameter of the equation alone changes it."""
     space = solution.generator.space
     probe = np.random.default_rng(0).uniform(0.5, 1.0, space.size)
-    unmoved = _Unmoved(problem.system, problem.model)
 
     @cache
     def image(shift: float) -> Array:
-        params = shifted(problem, parameter, shift)
-        moved = Problem(problem.kernel, unmoved, params, problem.options)  # type: ignore[arg-type]
-        return moved.generator(space.counts).apply(probe)
+        moved = pose(
+            problem.kernel, replace(dial.system, params=dial.values(shift)), problem.options
+        )
+        return assemble(moved, moved.space(space.counts)).apply(probe)
 
-    fastest = np.abs(solution.generator.decay).max() or problem.links.strength.sum()
+    fastest = np.abs(solution.generator.decay).max() or problem.couplings.level_width
     return _Quantity(lambda _, shift: image(shift), fastest, fastest)

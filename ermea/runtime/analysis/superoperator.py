@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import LinearOperator
 
 from ermea.runtime.assembly.generator import Generator
@@ -23,17 +21,17 @@ class Superoperator:
         self.rows, self.columns = self._space.row, self._space.column
         self.steady_vector = self._space.unpack(x)
 
-    def _unpacking(self) -> Any:
+    def _unpacking(self) -> csr_array:
         """The unitary matrix from packed vectors to elements of σ."""
-        identity = sparse.eye_array(self._space.size, format="csr")
+        identity = eye_array(self._space.size, format="csr")
         return (0.5 + 0.5j) * identity + (0.5 - 0.5j) * identity[self._space.transposed]
 
-    def sparse(self) -> Any:
+    def sparse(self) -> csr_array:
         """K as a SciPy sparse array."""
         unpacking = self._unpacking()
-        return sparse.csr_array(unpacking @ self._generator.matrix() @ unpacking.conj().T)
+        return csr_array(unpacking @ self._generator.matrix() @ unpacking.conj().T)
 
-    def operator(self) -> Any:
+    def operator(self) -> LinearOperator:
         """K as a `LinearOperator`, which builds no matrix."""
         unpacking, apply = self._unpacking(), self._generator.apply
 

@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ermea.runtime.assembly.links import Link, Links
+from ermea.runtime.assembly.clusters import NO_COHERENCES, Block
+from ermea.runtime.assembly.link import Filters, Link
+from ermea.runtime.assembly.links import Links
+from ermea.runtime.assembly.pieces import ChosenPairs, Piece, add_products, packed, split_by_block
 from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
-from ermea.runtime.assembly.space import NO_COHERENCES, Block, Space, pack
+from ermea.runtime.assembly.space import KeptSpace, pack
 from ermea.runtime.kernel import Products
 from ermea.runtime.resources import require_memory
 from ermea.runtime.system import Array
 
-Tiles = dict[Block, list[Array]]
+_Tiles = dict[Block, list[Array]]
+_Selection = dict[Block, ChosenPairs]
+_Sum = Callable[[Filters, Products], Array]
 
 
-class Route(NamedTuple):
-    """A link as a kept space sees it."""
+class CutLink(NamedTuple):
+    """A link between the blocks of a kept space, cut at the two thresholds."""
 
     source: Block
     target: Block | None
@@ -30,14 +35,6 @@ class Route(NamedTuple):
 
     kept: Link
     """To the kept states."""
-
-
-class Piece(NamedTuple):
-    """A dense part of K. Pieces may overlap, and then they add."""
-
-    rows: slice
-    columns: slice
-    values: Array
 
 
 class Generator:
@@ -50,7 +47,7 @@ class Generator:
     def __init__(
         self,
         links: Links,
-        space: Space,
+        space: KeptSpace,
         virtual_threshold: float = np.inf,
         *,
         rough: bool = False,
@@ -58,31 +55,31 @@ class Generator:
         coherent: bool = False,
     ) -> None:
         self.links, self.kernel, self.space = links, links.kernel, space
-        self.batch, self.virtual_threshold = space.landscape.batch, virtual_threshold
+        self.couplings, self.virtual_threshold = links.couplings, virtual_threshold
         self._rough, self._larger = rough, larger
-        coherent |= space.size > space.state_count
-        self.routes = [
-            self._route(block, link, virtual_threshold)
+        coherent |= space.has_coherences
+        self.cut_links = [
+            self._cut(block, link)
             for sector, block in space.blocks.items()
             for link in links.leaving(
-                sector,
-                block.count,
-                coherent=coherent,
-                copies=space.link_copies(sector),
-                rough=rough,
+                sector, block.count, space.folding, coherent=coherent, rough=rough
             )
         ]
 
-    def _route(self, source: Block, link: Link, virtual_threshold: float) -> Route:
-        landscape = self.space.landscape
-        if virtual_threshold < np.inf:
-            limit = virtual_threshold + landscape.mu * sum(link.target)
-            limit -= landscape.offset(link.target) + landscape.resolution(virtual_threshold)
-            link = link.part(slice(np.searchsorted(link.target_energy, limit)), slice(None))
-        target = self.space.blocks.get(self.space.home(link.target))
+    def _cut(self, source: Block, link: Link) -> CutLink:
+        space, sector = self.space, link.ends.target
+        if self.virtual_threshold < np.inf:
+            limit = space.ranking.energy_limit(sector, self.virtual_threshold)
+            link = link.part(slice(np.searchsorted(link.targets.own, limit)), slice(None))
+        target = space.blocks.get(space.folding.home(sector))
         count = 0 if target is None else target.count
         kept = link if count == len(link.L) else link.part(slice(count), slice(None))
-        return Route(source, target, link, kept)
+        return CutLink(source, target, link, kept)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether its sums over target states rest on pseudo-states."""
+        return any(cut.virtual.ends.approximate for cut in self.cut_links)
 
     @cached_property
     def _rate_equation(self) -> Generator | None:
@@ -92,65 +89,63 @@ class Generator:
         rounding, which would swamp a rate that blockade has made exponentially small.
         """
         space, shifted = self.space, self.links.lamb_shift and not self.kernel.shift_in_rates
-        if not shifted or space.size == space.state_count:
+        if not shifted or not space.has_coherences:
             return None
-        if not any(np.iscomplexobj(route.virtual.L) for route in self.routes):
+        if not any(np.iscomplexobj(cut.virtual.L) for cut in self.cut_links):
             return None
         return self.among_populations()
 
     def among_populations(self) -> Generator:
         """The rate equation on the same states."""
         space = self.space
-        populations = Space(space.landscape, space.counts, NO_COHERENCES, space.folded)
+        populations = KeptSpace(space.ranking, space.counts, NO_COHERENCES, space.folding)
         return Generator(self.links, populations, self.virtual_threshold, rough=self._rough)
 
     # Sums over the target states
 
     @cached_property
-    def _products(self) -> list[tuple[Route, LinkProducts]]:
-        routes = [route for route in self.routes if len(route.virtual.L)]
-        return [(route, LinkProducts(route.virtual, route.source)) for route in routes]
+    def _products(self) -> list[tuple[CutLink, LinkProducts]]:
+        cuts = [cut for cut in self.cut_links if len(cut.virtual.L)]
+        return [(cut, LinkProducts(cut.virtual, cut.source)) for cut in cuts]
 
-    def _sums(self, function: Callable[[Any, Products], Array]) -> Iterator[tuple[Route, Array]]:
-        for route, products in self._products:
-            yield route, function(route.virtual.filters, products)
+    def _sums(self, function: _Sum) -> Iterator[tuple[CutLink, Array]]:
+        for cut, products in self._products:
+            yield cut, function(cut.virtual.filters, products)
 
-    def _by_channel(self, function: Callable[[Any, Products], Array]) -> Array:
-        channels = len(self.links.amplitudes)
-        table = np.zeros((2, channels, self.space.size, *self.batch))
+    def _by_coupling(self, function: _Sum) -> Array:
+        table = self._zeros(len(self.couplings))
         with np.errstate(all="ignore"):
-            for route, values in self._sums(function):
-                link = route.virtual
-                table[int(link.sign < 0), link.channels, route.source.pairs] = pack(values)
+            for cut, values in self._sums(function):
+                table[cut.virtual.ends.couplings, cut.source.pairs] = pack(values)
         if self._rate_equation is not None:
-            table[:, :, self.space.diagonal] = self._rate_equation._by_channel(function)
+            table[:, self.space.diagonal] = self._rate_equation._by_coupling(function)
         return self._finite(table)
 
     @cached_property
     def flux(self) -> Array:
-        """flux[0, k] @ x is the rate at which electrons enter through channel k; [1, k], leave."""
+        """flux[k] @ x is the rate of jumps through coupling k."""
         if self._larger is not None:
-            return self._larger.flux.take(self.space.places_in(self._larger.space), axis=2)
-        return self._by_channel(self.kernel.flux)
+            return self._larger.flux.take(self.space.places_in(self._larger.space), axis=1)
+        return self._by_coupling(self.kernel.flux)
 
     @cached_property
     def energy_flux(self) -> Array:
-        """energy_flux[k] @ x is the power that channel k brings in."""
+        """energy_flux[r] @ x is the power that reservoir r brings in."""
         if self._larger is not None:
             return self._larger.energy_flux.take(self.space.places_in(self._larger.space), axis=1)
-        energy_flux: Array = self._by_channel(self.kernel.energy_flux).sum(axis=0)
-        return energy_flux
+        return self.couplings.by_reservoir(self._by_coupling(self.kernel.energy_flux))
 
     @cached_property
     def channel_leak(self) -> Array:
         """channel_leak[k] @ x is the rate of jumps through channel k out of the space."""
-        leak = np.zeros((len(self.links.amplitudes), self.space.size, *self.batch))
+        leak, channel = self._zeros(len(self.couplings.channel_strength)), self.couplings.channel
         with np.errstate(all="ignore"):
-            for source, _, link, kept in self.routes:
+            for source, _, link, kept in self.cut_links:
                 if len(link.L) > len(kept.L):
                     beyond = link.part(slice(len(kept.L), None), slice(None))
                     flux = self.kernel.flux(beyond.filters, LinkProducts(beyond, source))
-                    leak[link.channels, source.pairs] += pack(flux)
+                    for k, values in zip(channel[link.ends.couplings], pack(flux), strict=True):
+                        leak[k, source.pairs] += values
         if self._rate_equation is not None:
             leak[:, self.space.diagonal] = self._rate_equation.channel_leak
         return self._finite(leak)
@@ -164,7 +159,7 @@ class Generator:
     @cached_property
     def decay(self) -> Array:
         """The total rate at which each state is left."""
-        decay: Array = self.flux[:, :, self.space.diagonal].sum(axis=(0, 1))
+        decay: Array = self.flux[:, self.space.diagonal].sum(axis=0)
         return decay
 
     @cached_property
@@ -173,12 +168,12 @@ class Generator:
         kernel, space = self.kernel, self.space
         if self._larger is not None:
             return self._larger.drift.take(space.places_in(self._larger.space))
-        drift = np.zeros((space.size, *self.batch), complex)
+        drift = np.zeros((space.size, *self.space.batch.shape), complex)
         with np.errstate(all="ignore"):
             if kernel.drift is not None:
-                for route, values in self._sums(kernel.drift):
-                    drift[route.source.pairs] += values.sum(axis=0)
-            elif kernel.loss is not None and not self.batch:
+                for cut, values in self._sums(kernel.drift):
+                    drift[cut.source.pairs] += values.sum(axis=0)
+            elif kernel.loss is not None and not space.batch.shape:
                 drift += self._loss(self._tiles((space.row == space.column).astype(complex)))
             else:
                 for block in space.blocks.values():
@@ -187,6 +182,9 @@ class Generator:
         if self._rate_equation is not None:
             drift.real[space.diagonal] = -self.decay / 2
         return self._finite(drift)
+
+    def _zeros(self, rows: int) -> Array:
+        return np.zeros((rows, self.space.size, *self.space.batch.shape))
 
     def _finite(self, values: Array) -> Array:
         if not np.isfinite(values.sum()):
@@ -213,7 +211,7 @@ class Generator:
         elif kernel.loss is not None:
             half += self._loss(tiles)
         else:
-            _add_products(half, self._stored_loss, sigma)
+            add_products(half, self._stored_loss, sigma)
         return space.pack_half(half)
 
     def residual(self, x: Array) -> Array:
@@ -233,21 +231,21 @@ class Generator:
         self._add_gain(half, sigma, self._tiles(sigma))
         return self.space.pack_half(half)
 
-    def _tiles(self, values: Array) -> Tiles:
+    def _tiles(self, values: Array) -> _Tiles:
         return {block: block.tiled(values[block.pairs]) for block in self.space.blocks.values()}
 
-    def _add_gain(self, half: Array, sigma: Array, tiles: Tiles) -> None:
+    def _add_gain(self, half: Array, sigma: Array, tiles: _Tiles) -> None:
         if self.kernel.gain is None and self._larger is not None:
             places = self.space.places_in(self._larger.space)
             padded, gain = np.zeros((2, self._larger.space.size), complex)
             padded[places] = sigma
-            _add_products(gain, self._larger._stored_gain, padded)
+            add_products(gain, self._larger._stored_gain, padded)
             half += gain[places]
             return
         if self.kernel.gain is None:
-            _add_products(half, self._stored_gain, sigma)
+            add_products(half, self._stored_gain, sigma)
             return
-        for source, target, _, link in self.routes:
+        for source, target, _, link in self.cut_links:
             if target is not None:
                 products = LinkProducts(link, source, target)
                 half[target.pairs] += self.kernel.gain(link.filters, tiles[source], products)
@@ -257,13 +255,13 @@ class Generator:
         return -0.5j * self.space.splitting
 
     @cached_property
-    def _drift_tiles(self) -> Tiles:
+    def _drift_tiles(self) -> _Tiles:
         return self._tiles(self.drift)
 
-    def _loss(self, tiles: Tiles) -> Array:
+    def _loss(self, tiles: _Tiles) -> Array:
         assert self.kernel.loss is not None
         loss = np.zeros(self.space.size, complex)
-        for source, _, link, _ in self.routes:
+        for source, _, link, _ in self.cut_links:
             if len(link.L):
                 by_channel = self.kernel.loss(
                     link.filters, tiles[source], LinkProducts(link, source)
@@ -296,19 +294,18 @@ class Generator:
             places = np.flatnonzero((self.space.row == self.space.column)[chosen])
             exact = rates._gain_halves(rates._select(self.space.row[chosen[places]]))
         for target, source, piece in self._gain_halves(selection):
-            values = _packed(piece.values, target, source)
+            values = packed(piece.values, target, source)
             if rates is not None:
                 between = np.ix_(target.row == target.column, source.row == source.column)
                 values[between] = 2 * next(exact)[2].values.real
             yield piece._replace(values=values)
-        for block, part in selection.parts.items():
+        for block, part in selection.items():
             piece = self._loss_half(selection, block)
             steps = np.arange(len(part.row))
-            rotation = self._rotation[block.pairs][part.places]
-            piece.values[steps, steps] += self.space.landscape.lift(rotation)
-            yield piece._replace(values=_packed(piece.values, part, part))
+            piece.values[steps, steps] += self._rotation[block.pairs][part.places]
+            yield piece._replace(values=packed(piece.values, part, part))
 
-    def matrix(self) -> Any:
+    def matrix(self) -> sparse.csr_array:
         """K as a sparse matrix on packed vectors."""
         rows, columns, values = [], [], []
         for piece in self.pieces(np.arange(self.space.size)):
@@ -320,31 +317,33 @@ class Generator:
         return sparse.csr_array((np.concatenate(values), places), (self.space.size,) * 2)
 
     def _select(self, chosen: Array) -> _Selection:
-        selection = _Selection(self.space, chosen)
-        sizes = {block: len(part.row) for block, part in selection.parts.items()}
+        selection = split_by_block(self.space, chosen)
+        sizes = {block: len(part.row) for block, part in selection.items()}
         size = sum(
-            sizes.get(r.source, 0) * sizes[r.target] for r in self.routes if r.target in sizes
+            sizes.get(r.source, 0) * sizes[r.target] for r in self.cut_links if r.target in sizes
         )
         size += sum(count**2 for count in sizes.values())
         purpose = f"{self.kernel.name!r}, element by element on {len(chosen):,} unknowns,"
         require_memory(32.0 * size, purpose, "Set or narrow `window`, or lower the threshold.")
         return selection
 
-    def _gain_halves(self, selection: _Selection) -> Iterator[tuple[_Part, _Part, Piece]]:
-        for route in self.routes:
-            source = selection.parts.get(route.source)
-            target = None if route.target is None else selection.parts.get(route.target)
+    def _gain_halves(
+        self, selection: _Selection
+    ) -> Iterator[tuple[ChosenPairs, ChosenPairs, Piece]]:
+        for cut in self.cut_links:
+            source = selection.get(cut.source)
+            target = None if cut.target is None else selection.get(cut.target)
             if source is not None and target is not None:
                 indices = (target.row, target.column, source.row, source.column)
                 with np.errstate(all="ignore"):
-                    values = gain_block(self.kernel.gain_elements, route.kept, *indices)
+                    values = gain_block(self.kernel.gain_elements, cut.kept, *indices)
                 yield target, source, Piece(target.span, source.span, self._finite(values))
 
     def _loss_half(self, selection: _Selection, block: Block) -> Piece:
-        part = selection.parts[block]
+        part = selection[block]
         output, source = np.nonzero(part.column[:, None] == part.column)
         d, b, z = part.row[output], part.row[source], part.column[source]
-        values = np.zeros((len(part.row), len(part.row), *self.batch), complex)
+        values = np.zeros((len(part.row), len(part.row), *self.space.batch.shape), complex)
         if self.kernel.drift is None:
             values[output, source] = self.loss_elements(block, d, b, z)
         else:
@@ -355,60 +354,9 @@ class Generator:
         """The rate from σ_bz to σ_dz in the L†Lσ term, for a kernel without a drift."""
         summand = self.kernel.loss_elements
         assert summand is not None
-        total = np.zeros((len(d), *self.batch), complex)
-        for source, _, link, _ in self.routes:
+        total = np.zeros((len(d), *self.space.batch.shape), complex)
+        for source, _, link, _ in self.cut_links:
             if source is block and len(link.L):
                 with np.errstate(all="ignore"):
                     total += sum_over_targets(summand, link.filters, link, d, b, z).sum(axis=0)
         return self._finite(total)
-
-
-class _Part(NamedTuple):
-    """The chosen pairs of one block."""
-
-    span: slice
-    places: Array
-    row: Array
-    column: Array
-    transposed: Array | None
-
-
-class _Selection:
-    def __init__(self, space: Space, chosen: Array) -> None:
-        self.parts: dict[Block, _Part] = {}
-        for block in space.blocks.values():
-            start, stop = np.searchsorted(chosen, (block.pairs.start, block.pairs.stop)).tolist()
-            if stop > start:
-                places = chosen[start:stop] - block.pairs.start
-                row, column = block.row[places], block.column[places]
-                transposed = None
-                if (row != column).any():
-                    transposed = np.searchsorted(places, block.transposed[places])
-                self.parts[block] = _Part(slice(start, stop), places, row, column, transposed)
-
-
-def _add_products(half: Array, pieces: list[Piece], sigma: Array) -> None:
-    for rows, columns, values in pieces:
-        if np.iscomplexobj(values):
-            half[rows] += values @ sigma[columns]
-        else:
-            half[rows] += values @ sigma[columns].real + 1j * (values @ sigma[columns].imag)
-
-
-def _packed(half: Array, target: _Part, source: _Part) -> Array:
-    """The real matrix of σ ↦ half(σ) + half(σ)† on packed vectors."""
-
-    if source.transposed is None and target.transposed is None:
-        return np.add(half.real, half.real)  # type: ignore[no-any-return]
-    rows, columns = (
-        np.arange(len(part.row)) if part.transposed is None else part.transposed
-        for part in (target, source)
-    )
-    whole: Array = half.take(rows, axis=0).take(columns, axis=1)
-    if not np.iscomplexobj(half):
-        whole += half
-        return whole
-    # The imaginary parts cancel between populations, and must do so before they meet the rates.
-    np.conjugate(whole, out=whole)
-    whole += half
-    return whole.real + whole.imag[:, columns]  # type: ignore[no-any-return]

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ermea.runtime.assembly.links import Link
-from ermea.runtime.assembly.space import Block
+from ermea.runtime.assembly.clusters import Block
+from ermea.runtime.assembly.link import Filters, Link
 from ermea.runtime.kernel import ElementFunction
 from ermea.runtime.system import Array
 
@@ -66,32 +65,32 @@ class LinkElements:
     @cached_property
     def w1(self) -> Array:
         link = self._link
-        return link.frequencies(link.source_energy[self._b], link.target_energy[self._a])
+        return link.frequencies(link.sources.own[self._b], link.targets.own[self._a])
 
     @cached_property
     def w2(self) -> Array:
         link = self._link
-        return link.frequencies(link.source_energy[self._d], link.target_energy[self._c])
+        return link.frequencies(link.sources.own[self._d], link.targets.own[self._c])
 
     @cached_property
     def nu(self) -> Array:
-        energy = self._link.source_energy
+        energy = self._link.sources.own
         nu: Array = (energy[self._b] - energy[self._z])[None, None, :]
-        return nu[..., None] if self._link.L.ndim > 3 else nu
+        return nu
 
     @cached_property
     def w1_mean(self) -> Array:
         link = self._link
-        return link.frequencies(link.source_mean[self._b], link.target_mean[self._a])
+        return link.frequencies(link.sources.mean[self._b], link.targets.mean[self._a])
 
     @cached_property
     def w2_mean(self) -> Array:
         link = self._link
-        return link.frequencies(link.source_mean[self._d], link.target_mean[self._c])
+        return link.frequencies(link.sources.mean[self._d], link.targets.mean[self._c])
 
     @cached_property
     def resolution(self) -> Array:
-        source, target = np.abs(self._link.source_energy), np.abs(self._link.target_energy)
+        source, target = np.abs(self._link.sources.own), np.abs(self._link.targets.own)
         return self._link.resolution_between(
             np.maximum(source[self._b], source[self._d]),
             np.maximum(target[self._a], target[self._c]),
@@ -102,12 +101,12 @@ def gain_block(
     summand: ElementFunction, link: Link, a: Array, c: Array, b: Array, d: Array
 ) -> Array:
     """Half of the gain from the source pairs (b, d) to the target pairs (a, c)."""
-    batch = np.shape(link.gate)
+    batch = link.ends.batch
     block = np.empty(0)
-    for rows in _chunks(len(a), len(b) * len(link.channels) * int(np.prod(batch))):
+    for rows in _chunks(len(a), len(b) * len(link.ends.couplings) * batch.size):
         values = summand(link.filters, LinkElements(link, a[rows], c[rows], b, d))
         if rows.start == 0:
-            block = np.empty((len(a), len(b), *batch), values.dtype)
+            block = np.empty((len(a), len(b), *batch.shape), values.dtype)
         block = block.astype(np.result_type(block, values), copy=False)
         block[rows] = values[:, 0]
         for channel in range(1, values.shape[1]):
@@ -116,11 +115,11 @@ def gain_block(
 
 
 def sum_over_targets(
-    summand: ElementFunction, filters: Any, link: Link, d: Array, b: Array, z: Array
+    summand: ElementFunction, filters: Filters, link: Link, d: Array, b: Array, z: Array
 ) -> Array:
     """Σ_a of a loss-like summand, for each channel and each triple (d, b, z)."""
     everything = slice(None)
-    cost = len(link.L) * len(link.channels) * int(np.prod(np.shape(link.gate)))
+    cost = len(link.L) * len(link.ends.couplings) * link.ends.batch.size
     parts = [
         summand(filters, LinkElements(link, everything, everything, b[k], d[k], z[k])).sum(axis=0)
         for k in _chunks(len(b), cost)
@@ -141,15 +140,15 @@ class LinkProducts:
 
     @property
     def splitting(self) -> Array:
-        energy, source = self._link.source_energy, self._source
+        energy, source = self._link.sources.own, self._source
         splitting: Array = energy[source.column] - energy[source.row]
-        return splitting[:, None] if self._link.L.ndim > 3 else splitting
+        return splitting
 
     @property
     def resolution(self) -> Array:
-        blur, source = self._link.blur(self._link.source_energy), self._source
+        blur, source = self._link.blur(self._link.sources.own), self._source
         resolution: Array = 2 * (blur[source.column] + blur[source.row])
-        return resolution[:, None] if self._link.L.ndim > 3 else resolution
+        return resolution
 
     def times(self, operator: Array, sigma: list[Array]) -> Array:
         flat = operator.reshape(-1, operator.shape[2])
@@ -192,7 +191,8 @@ class LinkProducts:
         source = self._source
         if len(source.row) == source.count:
             return np.einsum("acb...,acb...->cb...", left.conj(), right)  # type: ignore[no-any-return]
-        if left.ndim > 3:
+        if self._link.ends.batch.shape:
+            # Matrix products would be tiny, and one for each point.
             left, right = left.take(source.row, axis=2), right.take(source.column, axis=2)
             return np.einsum("acp...,acp...->cp...", left.conj(), right)  # type: ignore[no-any-return]
         left, right = left.conj().transpose(1, 2, 0), right.transpose(1, 0, 2)
@@ -210,6 +210,6 @@ class LinkProducts:
     def adjoint(self, matrix: Array) -> Array:
         return matrix.take(self._source.transposed, axis=1).conj()
 
-    def contract(self, summand: ElementFunction, filters: Any) -> Array:
+    def contract(self, summand: ElementFunction, filters: Filters) -> Array:
         d, b = self._source.row, self._source.column
         return sum_over_targets(summand, filters, self._link, d, b, d)

@@ -7,15 +7,15 @@ from functools import cache
 
 import numpy as np
 
-from ermea.runtime.assembly.space import Space
+from ermea.runtime.assembly.space import KeptSpace
+from ermea.runtime.charges import Sector
 from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
-from ermea.runtime.spectra.spectrum import Sector
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SIZEABLE
 
 CLOSE = 1e9
 """Levels are close if they are less than this many times their errors apart."""
 
-_POPULATED = 1e-3
 _WIDER = 5.0
 # Computed energies scatter by this part of their `errors`, which can hide a splitting.
 _UNSEEN = 0.04
@@ -35,15 +35,14 @@ def _cayley(antisymmetric: Array) -> Array:
 class Shake:
     """For a state of a space, given by its populations. With `turn`, levels get another basis."""
 
-    def __init__(self, space: Space, populations: Array, seed: int, *, turn: bool) -> None:
-        self._spectrum, self._counts, self._seed = space.landscape.spectrum, space.counts, seed
+    def __init__(self, space: KeptSpace, populations: Array, seed: int, *, turn: bool) -> None:
+        self._spectrum, self._counts, self._seed = space.spectrum, space.counts, seed
         self._rotation = cache(self._mixing)
         errors = space.by_state(lambda states: states.errors)
-        self.energy = float(populations @ errors)
-        """An error in the energy of every transition."""
+        self._energy = float(populations @ errors)
         close = space.by_state(Eigenstates.gaps) < CLOSE * errors
         # Where levels come this close, those that seem equal may only be closer still.
-        splits = bool(space.gap and populations @ close > _POPULATED)
+        splits = bool(space.gap and populations @ close > SIZEABLE)
         shifts = splits * _UNSEEN * errors * _scatter(np.arange(len(errors)), seed)
         # A splitting has no reason to follow the basis that its level was given.
         self._turns = turn or splits
@@ -64,11 +63,15 @@ class Shake:
         rotation: Array = _cayley(pattern * half) @ _cayley(pattern * within)
         return rotation
 
+    def gate(self, source: Sector, target: Sector) -> float:
+        """An error in the energy of every transition, which the reverse one gives back."""
+        return self._energy * ((target > source) - (target < source))
+
     def operators(self, operators: Array, norms: Array, source: Sector, target: Sector) -> Array:
-        """On the axes (target, channel, source). A jump and its reverse get the same errors."""
+        """On the axes (target, coupling, source). A jump and its reverse get the same errors."""
         least = self._spectrum.least_elements(target, source, slice(operators.shape[2]))
         a, b = np.ogrid[: len(least), : least.shape[1]]
-        fewer, more = (a, b) if sum(target) < sum(source) else (b, a)
+        fewer, more = (a, b) if target < source else (b, a)
         pattern = _scatter(fewer, more + self._seed / 3)
         shaken = operators.copy()
         known = shaken[: len(least)]

@@ -6,164 +6,72 @@ Frobenius inner product, and puts the populations on the pairs (a, a).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ermea.runtime.assembly.clusters import Block
+from ermea.runtime.assembly.folding import UNFOLDED, Folding
+from ermea.runtime.assembly.ranking import Ranking
 from ermea.runtime.assembly.subspaces import Subspaces
+from ermea.runtime.charges import Sector
+from ermea.runtime.spectra.eigenstates import Eigenstates
+from ermea.runtime.spectra.spectrum import Counts
 from ermea.runtime.system import Array
 
-if TYPE_CHECKING:
-    from ermea.runtime.assembly.landscape import Landscape
-    from ermea.runtime.spectra.eigenstates import Eigenstates
-    from ermea.runtime.spectra.spectrum import Sector
 
-# Smaller matrix products cost more in calls than they save in arithmetic.
-_TILE = 16
-
-NO_COHERENCES = -1.0
-"""A gap that puts every state in a cluster of its own, degenerate or not."""
-
-
-def cluster_edges(energies: Array, gap: float) -> Array:
-    """Where clusters start, and the last one ends: a step in energy above `gap` starts one."""
-    steps = np.flatnonzero(energies[1:] - energies[:-1] > gap)
-    return np.concatenate(([0], steps + 1, [len(energies)]))
-
-
-def cluster_means(energies: Array, gap: float) -> Array:
-    """For each state, the mean energy of its cluster."""
-    edges = cluster_edges(energies, gap)
-    sizes = np.diff(edges)
-    return np.repeat(np.add.reduceat(energies, edges[:-1]) / sizes, sizes)
-
-
-def count_unknowns(landscape: Landscape, counts: Mapping[Sector, int], gap: float) -> int:
-    """The size of a space, without building it."""
-    energies = landscape.spectrum.energies
-    return sum(
-        int(np.square(np.diff(cluster_edges(energies(sector)[:count], gap))).sum())
-        for sector, count in counts.items()
-    )
-
-
-def _pairs(edges: Array) -> tuple[Array, Array, Array]:
-    """The row and column of every element of diagonal blocks, and index[row] + column."""
-    sizes = np.diff(edges)
-    width = np.repeat(sizes, sizes)
-    index = np.cumsum(width) - width - np.repeat(edges[:-1], sizes)
-    row = np.repeat(np.arange(edges[-1]), width)
-    return row, np.arange(len(row)) - index[row], index
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """The kept states of one sector, and the pairs among them, counted within the sector."""
-
-    sector: Sector
-    edges: Array
-    states: slice
-    pairs: slice
-    row: Array
-    column: Array
-    row_index: Array
-
-    @classmethod
-    def of(
-        cls, sector: Sector, energies: Array, gap: float, first_state: int, first_pair: int
-    ) -> Block:
-        edges = cluster_edges(energies, gap)
-        row, column, row_index = _pairs(edges)
-        states = slice(first_state, first_state + len(energies))
-        pairs = slice(first_pair, first_pair + len(row))
-        return cls(sector, edges, states, pairs, row, column, row_index)
-
-    @property
-    def count(self) -> int:
-        return int(self.edges[-1])
-
-    @cached_property
-    def transposed(self) -> Array:
-        transposed: Array = self.row_index[self.column] + self.row
-        return transposed
-
-    @cached_property
-    def tiles(self) -> list[tuple[slice, slice]]:
-        """Runs of whole clusters, as states and as a place in a buffer of square matrices."""
-        edges = [0]
-        for start, end in pairwise(self.edges.tolist()):
-            if end - edges[-1] > _TILE and start > edges[-1]:
-                edges.append(start)
-        edges.append(self.count)
-        places = [0, *np.cumsum(np.diff(edges) ** 2).tolist()]
-        return [
-            (slice(*states), slice(*place))
-            for states, place in zip(pairwise(edges), pairwise(places), strict=True)
-        ]
-
-    @cached_property
-    def in_tiles(self) -> Array | slice:
-        """The place of each pair in the buffer of tiles."""
-        if len(self.tiles) == len(self.edges) - 1:
-            return slice(None)
-        edges = np.array([0, *(states.stop for states, _ in self.tiles)])
-        places: Array = _pairs(edges)[2][self.row] + self.column
-        return places
-
-    def tiled(self, values: Array) -> list[Array]:
-        """Values on the pairs as dense diagonal blocks, with zeros between the clusters."""
-        if not isinstance(self.in_tiles, slice):
-            buffer = np.zeros(self.tiles[-1][1].stop, values.dtype)
-            buffer[self.in_tiles] = values
-            values = buffer
-        return [
-            values[place].reshape(states.stop - states.start, -1) for states, place in self.tiles
-        ]
-
-    def dense(self, values: Array, count: int | None = None) -> Array:
-        """Values on the pairs as a matrix among the first `count` states."""
-        count = self.count if count is None else min(count, self.count)
-        end = int(np.searchsorted(self.row, count))
-        inside = np.flatnonzero(self.column[:end] < count)
-        matrix = np.zeros((count, count, *values.shape[1:]), values.dtype)
-        matrix[self.row[inside], self.column[inside]] = values[inside]
-        return matrix
-
-
-class Space:
+class KeptSpace:
     """The lowest states of some sectors, with every coherence inside a cluster.
 
-    Sectors are ordered by particle number, which makes the generator block tridiagonal.
-
-    A folded space serves a system that is symmetric under a spin flip. It holds a sector and its
-    mirror image in one block, as their sum. Folding is exact for everything that the flip leaves
-    alone.
+    It allocates nothing until `blocks` is asked for, so its size can be checked first.
     """
 
     def __init__(
-        self, landscape: Landscape, counts: Mapping[Sector, int], gap: float, folded: bool = False
+        self, ranking: Ranking, counts: Counts, gap: float, folding: Folding = UNFOLDED
     ) -> None:
-        self.landscape, self.counts, self.gap, self.folded = landscape, counts, gap, folded
-        self.blocks: dict[Sector, Block] = {}
-        self.state_count = self.size = 0
-        for sector in sorted(counts, key=lambda sector: (sum(sector), sector)):
-            if self.home(sector) == sector:
-                energies = landscape.spectrum.energies(sector)[: counts[sector]]
-                block = Block.of(sector, energies, gap, self.state_count, self.size)
-                self.blocks[sector] = block
-                self.state_count, self.size = block.states.stop, block.pairs.stop
+        self.ranking, self.counts, self.gap, self.folding = ranking, counts, gap, folding
+        self.spectrum, self.batch = ranking.spectrum, ranking.batch
+        self.kept = sum(counts.values())
+        """The number of states, with both of two that are folded into one."""
+        self.is_whole = self.kept == self.spectrum.state_count
 
-    def home(self, sector: Sector) -> Sector:
-        """The sector whose block holds this one."""
-        return max(sector, sector[::-1]) if self.folded else sector
+    @cached_property
+    def unknowns(self) -> int:
+        """The number of kept elements of σ, likewise."""
+        parts = [self.spectrum.energies(sector)[:count] for sector, count in self.counts.items()]
+        energies = np.concatenate(parts)
+        ends = np.append(energies[1:] - energies[:-1] > self.gap, True)
+        ends[np.cumsum(list(self.counts.values())) - 1] = True
+        return int(np.square(np.diff(np.flatnonzero(ends), prepend=-1)).sum())
 
-    def link_copies(self, sector: Sector) -> int:
-        """2 where the up and the down links of a sector are mirror images into one block."""
-        return 2 if self.folded and sector == sector[::-1] else 1
+    @cached_property
+    def blocks(self) -> dict[Sector, Block]:
+        """By the height of their sectors, which makes the generator block tridiagonal."""
+        blocks, height = {}, self.spectrum.charges.height
+        states = pairs = 0
+        for sector in sorted(self.counts, key=lambda sector: (height(sector), sector)):
+            if self.folding.home(sector) == sector:
+                energies = self.spectrum.energies(sector)[: self.counts[sector]]
+                block = blocks[sector] = Block.of(sector, energies, self.gap, states, pairs)
+                states, pairs = block.states.stop, block.pairs.stop
+        return blocks
+
+    @cached_property
+    def state_count(self) -> int:
+        """The number of states in the blocks."""
+        return int(next(reversed(self.blocks.values())).states.stop)
+
+    @cached_property
+    def size(self) -> int:
+        """The length of a vector."""
+        return int(next(reversed(self.blocks.values())).pairs.stop)
+
+    @property
+    def has_coherences(self) -> bool:
+        return self.size > self.state_count
+
+    # By pair
 
     @cached_property
     def row(self) -> Array:
@@ -183,38 +91,66 @@ class Space:
         return np.flatnonzero(self.row == self.column)
 
     @cached_property
-    def energy(self) -> Array:
-        return np.concatenate(
-            [self.landscape.energies(sector)[: b.count] for sector, b in self.blocks.items()]
-        )
+    def splitting(self) -> Array:
+        """E_a − E_b for each pair (a, b), which no gate changes."""
+        energy = self.by_state(lambda states: states.energies)
+        splitting: Array = energy[self.row] - energy[self.column]
+        # A long-lived coherence feels even a splitting that is too small to tell two levels by.
+        if self.gap > 0 and (erased := self.by_state(lambda states: states.erased)).any():
+            splitting += erased[self.row] - erased[self.column]
+        return splitting
+
+    @cached_property
+    def allowed(self) -> Array:
+        """False for the coherences that a symmetry forbids in a steady state."""
+        allowed = np.ones(self.size, bool)
+        if self.spectrum.symmetry:
+            allowed = self.subspace[self.row] == self.subspace[self.column]
+        for block in self.blocks.values():
+            allowed[block.pairs] &= self.folding.allowed(block)
+        return allowed
+
+    # By state
+
+    def by_sector(self, value: Callable[[Sector], int]) -> Array:
+        """Something that all states of a sector share."""
+        return np.repeat(list(map(value, self.blocks)), [b.count for b in self.blocks.values()])
+
+    def by_state(self, values: Callable[[Eigenstates], Array]) -> Array:
+        """Something that the spectrum knows of each state."""
+        states = self.spectrum.states
+        parts = [values(states(sector))[: block.count] for sector, block in self.blocks.items()]
+        return self.batch.lift(np.concatenate(parts))
 
     @cached_property
     def particles(self) -> Array:
-        return np.repeat([sum(s) for s in self.blocks], [b.count for b in self.blocks.values()])
+        return self.by_sector(self.spectrum.charges.particles_in)
 
     @cached_property
-    def state_copies(self) -> Array:
-        """For each state, 2 if it also stands for its mirror image, and otherwise 1."""
-        copies = [1 + (self.folded and sector != sector[::-1]) for sector in self.blocks]
-        return np.repeat(copies, [block.count for block in self.blocks.values()])
+    def height(self) -> Array:
+        return self.by_sector(self.spectrum.charges.height)
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """How many states each one stands for."""
+        return self.by_sector(self.folding.multiplicity)
+
+    @cached_property
+    def energy(self) -> Array:
+        return np.concatenate([self.ranking.energies(s)[: b.count] for s, b in self.blocks.items()])
 
     @cached_property
     def cost(self) -> Array:
-        cost: Array = self.energy - self.landscape.mu * self.landscape.lift(self.particles)
+        cost: Array = self.energy - np.multiply.outer(self.particles, self.ranking.drive.mu)
         return cost
 
     @cached_property
     def ground_level(self) -> Array:
         """The populations of an even mixture of the states that cost least."""
         lowest = self.cost.min()
-        weights = (self.cost <= lowest + self.landscape.resolution(lowest)) * self.state_copies
+        weights = (self.cost <= lowest + self.ranking.resolution(lowest)) * self.multiplicity
         populations: Array = weights / weights.sum()
         return populations
-
-    def by_state(self, values: Callable[[Eigenstates], Array]) -> Array:
-        """Something that the spectrum knows of each state."""
-        states = self.landscape.spectrum.states
-        return np.concatenate([values(states(s))[: b.count] for s, b in self.blocks.items()])
 
     @cached_property
     def subspace(self) -> Array:
@@ -224,15 +160,7 @@ class Space:
     def subspaces(self) -> Subspaces:
         return Subspaces(self)
 
-    @cached_property
-    def splitting(self) -> Array:
-        """E_a − E_b for each pair (a, b), which no gate changes."""
-        energy = self.by_state(lambda states: states.energies)
-        splitting: Array = energy[self.row] - energy[self.column]
-        # A long-lived coherence feels even a splitting that is too small to tell two levels by.
-        if self.gap > 0 and (erased := self.by_state(lambda states: states.erased)).any():
-            splitting += erased[self.row] - erased[self.column]
-        return splitting
+    # Vectors
 
     def unpack(self, x: Array) -> Array:
         """The elements of σ on the pairs."""
@@ -250,31 +178,13 @@ class Space:
         whole += half
         return pack(whole)
 
-    @cached_property
-    def allowed(self) -> Array:
-        """False for the coherences that a symmetry forbids in a steady state.
-
-        A folded generator feeds those between an even and an odd state, since it sees only one of
-        each two mirror images.
-        """
-        allowed = np.ones(self.size, bool)
-        if self.landscape.spectrum.symmetry:
-            allowed = self.subspace[self.row] == self.subspace[self.column]
-        for sector, block in self.blocks.items():
-            if self.link_copies(sector) > 1:
-                parity = np.diagonal(self.landscape.spectrum.flip_matrix(sector, block.count))
-                allowed[block.pairs] &= parity[block.row] == parity[block.column]
-        return allowed
-
-    def unfold(self, x: Array) -> tuple[Space, Array]:
+    def unfold(self, x: Array) -> tuple[KeptSpace, Array]:
         """The same state with a block for every sector."""
-        if not self.folded:
+        if self.folding is UNFOLDED:
             return self, x
-        whole = Space(self.landscape, self.counts, self.gap)
-        shares = [
-            x[self.blocks[self.home(sector)].pairs] / len({sector, sector[::-1]})
-            for sector in whole.blocks
-        ]
+        whole = KeptSpace(self.ranking, self.counts, self.gap)
+        homes = map(self.folding.home, whole.blocks)
+        shares = [x[self.blocks[home].pairs] / self.folding.multiplicity(home) for home in homes]
         return whole, np.concatenate(shares)
 
     def trace(self, x: Array) -> Array:
@@ -305,7 +215,7 @@ class Space:
                 lowest = np.minimum(lowest, bound)
         return lowest
 
-    def places_in(self, larger: Space) -> Array:
+    def places_in(self, larger: KeptSpace) -> Array:
         """Where the pairs of this space are in one that holds them all."""
         places = []
         for sector, block in self.blocks.items():
@@ -313,7 +223,7 @@ class Space:
             places.append(other.pairs.start + other.row_index[block.row] + block.column)
         return np.concatenate(places)
 
-    def carry(self, x: Array, other: Space) -> Array:
+    def carry(self, x: Array, other: KeptSpace) -> Array:
         """A vector of this space in another: cut where that is smaller, and padded with zeros."""
         carried = np.zeros(other.size)
         if other.size < self.size:

@@ -9,7 +9,7 @@ import numpy as np
 from ermea.runtime.system import Array
 
 if TYPE_CHECKING:
-    from ermea.runtime.assembly.space import Space
+    from ermea.runtime.assembly.space import KeptSpace
 
 
 class Subspaces:
@@ -19,14 +19,14 @@ class Subspaces:
     over the unknowns, or as one number if a single subspace is filled.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: KeptSpace) -> None:
         self._space, self.count = space, 1
         self.empty = np.zeros(space.state_count, bool)
         """For each state, whether it is in a subspace that stays empty."""
         self.of_state = np.zeros(space.state_count, int)
         """For each state, its number among the filled subspaces; 0 in an empty one."""
         self.traces: Array = np.ones(1)
-        if space.landscape.spectrum.symmetry:
+        if space.spectrum.symmetry:
             traces = np.bincount(space.subspace, space.ground_level)
             self.empty = traces[space.subspace] == 0
             self.of_state = np.where(self.empty, 0, np.cumsum(traces > 0)[space.subspace] - 1)

@@ -49,6 +49,16 @@ class Bath:
         # A finite slope makes the step of zero temperature 1/2 at μ, not NaN.
         self._slope = np.minimum(self.beta, np.finfo(float).max) * (1 if entering else -1)
 
+    @property
+    def band_width(self) -> float:
+        low, high = self.band.support
+        return high - low
+
+    @property
+    def peak(self) -> float:
+        """The largest `width`."""
+        return _peak_width(self.band)
+
     def width(self, w: ArrayLike) -> Array:
         """2πρ at the energy of the lead's electron: the rate without its Fermi factor."""
         return self._map(w, self._width)
@@ -148,6 +158,11 @@ class Bath:
         value[blocked] = -smooth[blocked]
         low, high = self.band.support
         value[(x == 0) & np.isinf(self.beta) & (energy == (low if self.entering else high))] = 0
+
+
+@lru_cache(maxsize=16)
+def _peak_width(band: Band) -> float:
+    return 2 * np.pi * float(band.dos(np.linspace(*band.support, 4097)).max())
 
 
 @lru_cache(maxsize=16)

@@ -1,1 +1,1 @@
-"""Steady states and time evolution on one kept space."""
+"""Steady states on one kept space."""

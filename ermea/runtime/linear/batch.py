@@ -10,8 +10,10 @@ import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import NEGLIGIBLE, NOISE
 
-_FAINT = 1e-230
+# Well above what the careful solver takes for no rate, so that it alone decides on those.
+_FAINT = NEGLIGIBLE / NOISE
 
 
 def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
@@ -19,7 +21,7 @@ def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
 
     The others need the careful solver.
     """
-    space, (points,) = generator.space, generator.batch
+    space, (points,) = generator.space, generator.space.batch.shape
     chosen = np.flatnonzero(space.allowed)
     matrix = np.zeros((len(chosen), len(chosen), points))
     for piece in generator.pieces(chosen):
@@ -48,9 +50,8 @@ def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
         x[space.diagonal[order], point] = weights
         x[chosen[coherences]] = -np.einsum("pcs,sp->cp", response, x[space.diagonal])
     trusted &= connected & np.isfinite(x).all(axis=0)
-    if space.folded:
-        # Mirror images exchange their weight only through the symmetric sectors.
-        trusted &= np.abs(x[space.diagonal[space.state_copies == 1]]).sum(axis=0) > _FAINT
+    # Sectors that are folded into one exchange their weight only through the others.
+    trusted &= np.abs(x[space.diagonal[space.multiplicity == 1]]).sum(axis=0) > _FAINT
     x[:, ~trusted] = 0
     return x, trusted, np.where(trusted, slowness, 0.0)
 
@@ -66,6 +67,6 @@ def _stationary(rates: Array, decay: Array) -> tuple[Array, Array, Array]:
     for k in range(1, size):
         weights[k] = (rates[k, :k] * weights[:k]).sum(axis=0) / outflow[k]
     # An outflow far below the state's own decay may be rounding noise on a dark state.
-    trusted = (outflow[1:] > 1e-10 * decay[1:] + _FAINT * decay.max(axis=0)).all(axis=0)
+    trusted = (outflow[1:] > NOISE * decay[1:] + _FAINT * decay.max(axis=0)).all(axis=0)
     weights /= weights.sum(axis=0)
     return weights, trusted, np.abs(weights[1:] * decay[1:] / outflow[1:]).sum(axis=0)

@@ -8,23 +8,32 @@ import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
-from ermea.runtime.linear.elimination import Elimination, Level, Loss
-from ermea.runtime.linear.selection import DIRECT_LIMIT, select
+from ermea.runtime.linear.elimination import Elimination, Layer, Loss
+from ermea.runtime.linear.selection import DIRECT_LIMIT, layer_of, select
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import (
+    CANCELLED,
+    DEFAULT_RTOL,
+    FINEST_RTOL,
+    HALF_THE_DIGITS,
+    NEGLIGIBLE,
+    NOISE,
+    RESOLUTION,
+)
 
 USUAL_JUMPS = 20.0
 """A system without slow modes relaxes within about this many jumps."""
 
 # Every state is given this decay, relative to the fastest rate. It picks the long-time limit
 # where there are several steady states, and is the smallest rate that the solver resolves.
-_FAINTEST_RATE = 1e-250
+_FAINTEST_RATE = NOISE * NEGLIGIBLE
 # The same with dark states, where rounding blurs every rate by 1e-16 of the fastest.
-_DARK_RATE = 1e-8
+_DARK_RATE = HALF_THE_DIGITS
 # Rounding cannot tell relaxation that takes more jumps than this from none.
 _DARK_JUMPS = 1e13
-_LEAST_TRUST = 1e-7
-_STUCK = 1e-25
-_SMALLEST_LEVEL = 40
+_LEAST_TRUST = CANCELLED
+_STUCK = RESOLUTION**2 / 10
+_SMALLEST_LAYER = 40
 
 
 def _leading_to(goals: Array, jumps: Array) -> Array:
@@ -53,7 +62,7 @@ class DirectSolver:
     ) -> None:
         self.generator, self._reflect = generator, reflect
         space = generator.space
-        self._fastest = float(max(np.abs(generator.decay).max(), generator.links.strength.max()))
+        self._fastest = float(max(np.abs(generator.decay).max(), generator.couplings.strongest))
         self.cut_off = self._cut_off_states() | space.subspaces.empty
         lively = ~(self.cut_off[space.row] | self.cut_off[space.column])
         allowed = space.allowed & (lively | (space.row == space.column))
@@ -129,8 +138,8 @@ class DirectSolver:
         Coherences still touch them, and would fill them given all eternity.
         """
         generator, space = self.generator, self.generator.space
-        high = space.cost > space.cost.min() + space.landscape.longest_fall
-        if space.size == space.state_count or not high.any():
+        high = space.cost > space.cost.min() + space.ranking.longest_fall
+        if not space.has_coherences or not high.any():
             return np.zeros(space.state_count, bool)
         jumps = np.zeros((space.state_count,) * 2, bool)
         for piece in generator.pieces(space.diagonal):
@@ -142,14 +151,14 @@ class DirectSolver:
         return stuck
 
     def _assemble(self) -> None:
-        """Sort the elements into levels of particle number, which only touch their neighbours."""
+        """Sort the elements into layers, which only touch their neighbours."""
         space = self.generator.space
-        particles = space.particles[space.row[self._chosen]]
+        layers = layer_of(self.generator, self._chosen)
         edges = [0]
-        for start in np.flatnonzero(np.diff(particles)) + 1:
-            if start - edges[-1] >= _SMALLEST_LEVEL:
+        for start in np.flatnonzero(np.diff(layers)) + 1:
+            if start - edges[-1] >= _SMALLEST_LAYER:
                 edges.append(int(start))
-        edges.append(len(particles))
+        edges.append(len(layers))
         self._spans = [slice(*span) for span in pairwise(edges)]
         sizes = np.diff(edges)
         self._parts = {
@@ -157,10 +166,10 @@ class DirectSolver:
             for i, j in np.ndindex(len(sizes), len(sizes))
             if abs(i - j) <= 1
         }
-        level = np.repeat(np.arange(len(sizes)), sizes)
+        layer = np.repeat(np.arange(len(sizes)), sizes)
 
         def locate(span: slice) -> tuple[int, slice]:
-            k = int(level[span.start])
+            k = int(layer[span.start])
             return k, slice(span.start - edges[k], span.stop - edges[k])
 
         for piece in self.generator.pieces(self._chosen):
@@ -169,7 +178,7 @@ class DirectSolver:
         if self._fast is not None:
             for block in space.blocks.values():
                 places = self._populations[block.states]
-                k = int(level[places[0]])
+                k = int(layer[places[0]])
                 within = places - edges[k]
                 self._parts[k, k][np.ix_(within, within)] += block.dense(
                     self._fast.mixing[block.pairs]
@@ -196,8 +205,8 @@ class DirectSolver:
         rate = self._drain + self._into_pin
         size = np.abs(self._drain) + np.abs(self._into_pin)
         rate[pins] = size[pins] = self._fastest
-        levels = [
-            Level(
+        chain = [
+            Layer(
                 parts[k, k] - self._damping * np.eye(span.stop - span.start),
                 self._is_population[span],
                 Loss(rate[span], size[span]),
@@ -206,7 +215,7 @@ class DirectSolver:
             )
             for k, span in enumerate(self._spans)
         ]
-        self._elimination = Elimination(levels)
+        self._elimination = Elimination(chain)
         self._pinned = self._solve_unpinned(-from_pin)
         self._pinned[pins] = 1
 
@@ -229,7 +238,7 @@ class DirectSolver:
         """Of the eigenvectors that the ground level reaches, the one that decays most slowly."""
         x = np.zeros(len(self._chosen))
         x[self._populations] = self.generator.space.ground_level
-        tolerance = 1e-13 if self.exact else 1e-6
+        tolerance = FINEST_RTOL if self.exact else DEFAULT_RTOL
         power = None
         # Without a leak one step reaches the limit, and more would only magnify rounding.
         leaks = self._leak[self._populations[~self.cut_off]].any() and not self.damped
@@ -241,7 +250,7 @@ class DirectSolver:
             previous, x = x, self._relax(x) if power is None else power @ x
             x /= self._filling(x)
             weight, change = np.abs(x[self._populations]), np.abs(x - previous)[self._populations]
-            if (change <= tolerance * weight + 1e-200).all():
+            if (change <= tolerance * weight + NEGLIGIBLE).all():
                 break
         if leaks and self.exact and not np.abs(x - previous).max() < 10 * tolerance:
             raise ConvergenceError(

@@ -16,12 +16,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import EPSILON, RESOLUTION
 
 # Plain LU loses as many digits as there are jumps inside a block before the system leaves it.
 _MOST_JUMPS = 300.0
-# A sum this much smaller than its terms is rounding noise.
-_CANCELLED = 1e-12
-_LEAST_PIVOT = 1e-24
 
 
 class Inverse(Protocol):
@@ -38,7 +36,7 @@ class Loss(NamedTuple):
         return Loss(self.rate[columns], self.size[columns])
 
 
-class Level(NamedTuple):
+class Layer(NamedTuple):
     """A diagonal block, and its couplings to the next one."""
 
     matrix: Array
@@ -99,39 +97,39 @@ class Elimination:
     superposition that does not decay, though the states it is made of do.
     """
 
-    def __init__(self, levels: Sequence[Level]) -> None:
+    def __init__(self, layers: Sequence[Layer]) -> None:
         self.cancelled = False
         with np.errstate(all="ignore"):
-            self._inverse = self._chain(levels)
+            self._inverse = self._chain(layers)
 
     def solve(self, b: Array) -> Array:
         return self._inverse.solve(b)
 
-    def _chain(self, levels: Sequence[Level]) -> Inverse:
+    def _chain(self, layers: Sequence[Layer]) -> Inverse:
         chain = _Chain()
-        matrix, loss, start = levels[0].matrix, levels[0].loss, 0
-        for level, following in zip(levels, [*levels[1:], None], strict=True):
+        matrix, loss, start = layers[0].matrix, layers[0].loss, 0
+        for layer, following in zip(layers, [*layers[1:], None], strict=True):
             chain.spans.append(slice(start, start + len(matrix)))
             start += len(matrix)
             if following is None:
-                chain.inverses.append(self._block(matrix, level.is_population, loss))
+                chain.inverses.append(self._block(matrix, layer.is_population, loss))
                 break
-            assert level.to_next is not None
-            assert level.from_next is not None
+            assert layer.to_next is not None
+            assert layer.from_next is not None
             weights = following.is_population.astype(float)
             onward = Loss(
-                loss.rate + weights @ level.to_next, loss.size + weights @ np.abs(level.to_next)
+                loss.rate + weights @ layer.to_next, loss.size + weights @ np.abs(layer.to_next)
             )
-            inverse = self._block(matrix, level.is_population, onward)
-            response = inverse.solve(level.from_next)
+            inverse = self._block(matrix, layer.is_population, onward)
+            response = inverse.solve(layer.from_next)
             np.negative(response, out=response)
-            matrix = following.matrix + level.to_next @ response
+            matrix = following.matrix + layer.to_next @ response
             loss = Loss(
                 following.loss.rate + loss.rate @ response,
                 following.loss.size + loss.size @ np.abs(response),
             )
             chain.inverses.append(inverse)
-            chain.to_next.append(level.to_next)
+            chain.to_next.append(layer.to_next)
             chain.response.append(response)
         return chain
 
@@ -140,7 +138,7 @@ class Elimination:
             dense = _Dense(matrix)
             if dense.singular:
                 self.cancelled = True
-                dense = _Dense(matrix - 1e-15 * np.abs(matrix).max() * np.eye(len(matrix)))
+                dense = _Dense(matrix - 4 * EPSILON * np.abs(matrix).max() * np.eye(len(matrix)))
             return dense
         if not is_population.all():
             order = np.argsort(is_population, kind="stable")
@@ -152,8 +150,8 @@ class Elimination:
         np.fill_diagonal(matrix, 0)
         outflow = matrix.sum(axis=0) + loss.rate
         if not matrix.any():
-            self.cancelled |= bool((np.abs(outflow) < _CANCELLED * loss.size).any())
-            least = _LEAST_PIVOT * loss.size
+            self.cancelled |= bool((np.abs(outflow) < RESOLUTION * loss.size).any())
+            least = RESOLUTION**2 * loss.size
             return _Diagonal(-np.where(np.abs(outflow) < least, least, outflow))
         np.fill_diagonal(matrix, -outflow)
         dense = _Dense(matrix)
@@ -167,13 +165,13 @@ class Elimination:
         head, tail = slice(cut), slice(cut, None)
         return self._chain(
             [
-                Level(
+                Layer(
                     matrix[head, head],
                     is_population[head],
                     loss.of(head),
                     matrix[tail, head],
                     matrix[head, tail],
                 ),
-                Level(matrix[tail, tail], is_population[tail], loss.of(tail), None, None),
+                Layer(matrix[tail, tail], is_population[tail], loss.of(tail), None, None),
             ]
         )

@@ -13,6 +13,7 @@ import numpy as np
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.resources import memory_limit
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SUM_ROUNDING
 
 DIRECT_LIMIT = 900
 """Up to this many unknowns, eliminating them all is faster than iterating."""
@@ -22,8 +23,8 @@ _CLOSE, _VERY_CLOSE = 0.25, 2.0
 # A pair is mixed if the leads couple its states by this part of their complex splitting.
 _MIXED = 0.1
 _FEW_MIXED = 0.01
-# Unknowns of one particle number, whose cube an elimination costs.
-_CHEAP_LEVEL, _LARGEST_LEVEL = 1000, 4000
+# Unknowns of one layer, whose cube an elimination costs.
+_CHEAP_LAYER, _LARGEST_LAYER = 1000, 4000
 
 
 class FastPairs(NamedTuple):
@@ -49,7 +50,7 @@ def select(
     frequency = own[space.row] + own.conj()[space.column] - 1j * space.splitting
     size = np.abs(generator.drift)
     coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
-    distance = np.maximum(np.abs(frequency.imag), 1e-14 * fastest)
+    distance = np.maximum(np.abs(frequency.imag), SUM_ROUNDING * fastest)
     close = np.flatnonzero((coupling > _CLOSE * distance) & (space.row < space.column) & allowed)
     mixed = size[close] + size[space.transposed[close]] > 2 * _MIXED * np.abs(frequency[close])
 
@@ -59,10 +60,10 @@ def select(
     # Where many states mix, as in dots whose hopping is as weak as the leads, only all their
     # coherences together show that some combinations hardly decay.
     entangled = bool(mixed.sum() > 2 + _FEW_MIXED * space.state_count)
-    if entangled and _fits(generator, unknowns, _CHEAP_LEVEL):
+    if entangled and _fits(generator, unknowns, _CHEAP_LAYER):
         return unknowns, None
     chosen = with_populations(close)
-    if not (entangled and _fits(generator, chosen, _LARGEST_LEVEL)):
+    if not (entangled and _fits(generator, chosen, _LARGEST_LAYER)):
         # High states weigh little, so they yield first.
         less_close = coupling[close] < _VERY_CLOSE * distance[close]
         order = np.lexsort((space.cost[space.row[close]], less_close, ~mixed))
@@ -73,6 +74,13 @@ def select(
     return chosen, FastPairs(inverse, -2 * size * size[space.transposed] * inverse.real, entangled)
 
 
+def layer_of(generator: Generator, unknowns: Array) -> Array:
+    """Counted from 0. A jump stays within a layer, or goes to the next one up or down."""
+    height = generator.space.height
+    layers: Array = (height - height[0]) // generator.couplings.stride
+    return layers.take(generator.space.row[unknowns])
+
+
 def _fits(generator: Generator, unknowns: Array, largest: int) -> bool:
-    sizes = np.bincount(generator.space.particles[generator.space.row[unknowns]])
+    sizes = np.bincount(layer_of(generator, unknowns))
     return bool(sizes.max() <= largest and 200 * sizes @ sizes <= memory_limit())

@@ -10,26 +10,34 @@ import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
-from ermea.runtime.linear.accuracy import Yardstick
+from ermea.runtime.linear.closed import ClosedEquation
 from ermea.runtime.linear.direct import BorrowedSolver, DirectSolver, Solver
+from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.linear.selection import DIRECT_LIMIT
 from ermea.runtime.resources import memory_limit
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import (
+    DEFAULT_RTOL,
+    EPSILON,
+    ERROR_FLOOR,
+    HALF_THE_DIGITS,
+    NOISE,
+    RESOLUTION,
+    SIZEABLE,
+)
 
 KRYLOV_VECTORS = 40
 _RESTARTS = 8
 _TRUSTED, _THOROUGH_VECTORS = 0.01, 250
 # A change of the observables that no digit shows.
-_NOTHING = 1e-20
-_LEAST_SHRINKAGE = 1e-12
+_NOTHING = NOISE**2
 # The largest error of a solution, relative to itself, at which an iteration may stop.
 _ROUGHEST = 0.05
-_BORROWED_MISMATCH = 1e-3
 # If the iteration stalls on a space of this size or less, elimination is still affordable.
 _LAST_RESORT = 8000
 
 
-def _norm(vector: Array) -> float:
+def _length(vector: Array) -> float:
     return float(np.linalg.norm(vector))
 
 
@@ -42,7 +50,7 @@ def gmres(
     error is the residual over that. SciPy's spends another product on the residual, which is a
     tenth of a solve here.
     """
-    norm = _norm(b)
+    norm = _length(b)
     if norm <= goal:
         return np.zeros(len(b)), b, 1.0
     basis = np.empty((steps + 1, len(b)))
@@ -54,15 +62,15 @@ def gmres(
             overlap = basis[:k] @ vector
             vector -= overlap @ basis[:k]
             hessenberg[:k, k - 1] += overlap
-        length = hessenberg[k, k - 1] = _norm(vector)
+        length = hessenberg[k, k - 1] = _length(vector)
         if not np.isfinite(length):
             raise ConvergenceError("the iteration for the steady state overflowed")
         basis[k] = vector / (length or 1.0)
         target = np.append(norm, np.zeros(k))
         solution, _, _, singular = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)
         residual = target - hessenberg[: k + 1, :k] @ solution
-        shrinks = float(np.clip(singular[-1], _LEAST_SHRINKAGE, 1.0))
-        if _norm(residual) <= shrinks * min(goal, _ROUGHEST * _norm(solution)) or not length:
+        shrinks = float(np.clip(singular[-1], RESOLUTION, 1.0))
+        if _length(residual) <= shrinks * min(goal, _ROUGHEST * _length(solution)) or not length:
             break
     return solution @ basis[:k], residual @ basis[: k + 1], shrinks
 
@@ -81,13 +89,13 @@ def refine(
     `weights` turn into an error of the observables.
     """
     start = weights * guess
-    goal = min(goal, solver.trust * _norm(start))
+    goal = min(goal, solver.trust * _length(start))
     if solver.trust < _TRUSTED:
         steps = max(steps, min(_THOROUGH_VECTORS, int(memory_limit() / 32 / len(start))))
     solution, residual, shrinks = gmres(
         lambda v: weights * solver.solve_traceless(operator(v / weights)), start, goal, steps
     )
-    if _norm(residual) > goal:
+    if _length(residual) > goal:
         # It stalled, so the slowest modes may not have shown at all.
         shrinks = min(shrinks, solver.trust)
     return (solution + residual) / weights, residual / weights / shrinks
@@ -106,21 +114,21 @@ class Solution:
     def eigenvalue(self) -> float:
         return -float(self.generator.leak @ self.x)
 
-    def respond(self, source: Array, rtol: float = 1e-10) -> Array:
+    def respond(self, source: Array, rtol: float = NOISE) -> Array:
         """The y of trace 0 with K y = source − x Tr(source), with the leak left aside."""
         generator, x = self.generator, self.x
         source = source - generator.space.subspaces.filling(source) * x
         guess = self.solver.solve_traceless(source)
         if self.solver.exact:
             return guess
-        weights = Yardstick(generator, x).weights()
-        goal = max(rtol * _norm(weights * guess), _NOTHING)
+        weights = ErrorNorm(generator, x).weights()
+        goal = max(rtol * _length(weights * guess), _NOTHING)
         operator = _jacobian(generator, x)
         y = np.zeros(len(x))
         for _ in range(_RESTARTS):
             step, rest = refine(operator, self.solver, guess, weights, goal)
             y += step
-            if _norm(weights * rest) <= goal:
+            if _length(weights * rest) <= goal:
                 return y
             guess = self.solver.solve_traceless(source - operator(y))
         raise ConvergenceError("the iteration for the response of the steady state stalled")
@@ -130,21 +138,19 @@ def find_steady_state(
     generator: Generator,
     tolerance: float,
     guess: Array | None = None,
-    larger: DirectSolver | None = None,
+    larger: ClosedEquation | None = None,
 ) -> Solution:
     """The eigenvector nearest zero, to a relative error `tolerance` where rounding allows.
 
-    `guess` is a nearby state, and `larger` a solver for a space that holds this one.
+    `guess` is a nearby state, and `larger` the same equation on more states.
     """
     space = generator.space
-    enough = max(10 * tolerance, 1e-11)
-    if larger is not None and space.allowed.sum() > DIRECT_LIMIT and not larger.has_dark_states:
-        borrowed = BorrowedSolver(larger, generator)
-        if borrowed.mismatch < _BORROWED_MISMATCH:
-            with suppress(ConvergenceError):
-                solution = _iterate(generator, borrowed, borrowed.steady_state(), tolerance)
-                if solution.error <= enough:
-                    return solution
+    enough = max(10 * tolerance, ERROR_FLOOR)
+    if larger is not None and (borrowed := _borrowed(larger, generator)):
+        with suppress(ConvergenceError):
+            solution = _iterate(generator, borrowed, borrowed.steady_state(), tolerance)
+            if solution.error <= enough:
+                return solution
     likely = None if guess is None else guess[space.diagonal]
     solver = DirectSolver(generator, likely=likely)
     if not solver.exact:
@@ -163,8 +169,19 @@ def find_steady_state(
         raise ConvergenceError("the generator is singular beyond what rounding lets us resolve")
     if not solver.damped:
         return Solution(generator, solver, x, 0.0)
-    drift = Yardstick(generator, x).measure(solver.relaxed(x) - x)
-    return Solution(generator, solver, x, 1e-7 + 2 * drift)
+    drift = ErrorNorm(generator, x).measure(solver.relaxed(x) - x)
+    return Solution(generator, solver, x, 10 * HALF_THE_DIGITS + 2 * drift)
+
+
+def _borrowed(larger: ClosedEquation, generator: Generator) -> BorrowedSolver | None:
+    """The factorisation on more states, if it is close enough to precondition this equation."""
+    same_loss = larger.generator.virtual_threshold == generator.virtual_threshold
+    if not same_loss or generator.space.allowed.sum() <= DIRECT_LIMIT:
+        return None
+    if larger.solver.has_dark_states:
+        return None
+    borrowed = BorrowedSolver(larger.solver, generator)
+    return borrowed if borrowed.mismatch < SIZEABLE else None
 
 
 def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: float) -> Solution:
@@ -176,8 +193,8 @@ def _rounding_error(generator: Generator, solver: Solver, x: Array, v: Array) ->
     """Rounding in K v acts like a faint source, which a long-lived set of states magnifies."""
     source = np.zeros(len(x))
     diagonal = generator.space.diagonal
-    source[diagonal] = 4 * np.finfo(float).eps * np.abs(generator.decay * v[diagonal])
-    return Yardstick(generator, x).measure(solver.solve_traceless(source))
+    source[diagonal] = 4 * EPSILON * np.abs(generator.decay * v[diagonal])
+    return ErrorNorm(generator, x).measure(solver.solve_traceless(source))
 
 
 def _jacobian(generator: Generator, x: Array) -> Callable[[Array], Array]:
@@ -192,17 +209,17 @@ def _newton(
 ) -> tuple[Array, float]:
     error = remaining = np.inf
     for _ in range(_RESTARTS):
-        yardstick = Yardstick(generator, x)
+        norm = ErrorNorm(generator, x)
         loss = generator.space.subspaces.mean(generator.leak, x)
         # The eigenvalue rests on the faint states at the threshold, so they need weight too.
-        weights = yardstick.weights() + 1e-3 * np.abs(generator.leak) / max(
-            np.abs(loss).max(), 1e-6 * yardstick.scale.max()
+        weights = norm.weights() + SIZEABLE * np.abs(generator.leak) / max(
+            np.abs(loss).max(), DEFAULT_RTOL * norm.scale.max()
         )
         guess = solver.solve_traceless(-generator.residual(x) - loss * x)
-        previous, error = error, yardstick.measure(guess)
+        previous, error = error, norm.measure(guess)
         if error > 0.5 * previous:
             return x + guess, max(error, remaining)
-        if max(error, _norm(weights * guess)) <= tolerance * solver.trust:
+        if max(error, _length(weights * guess)) <= tolerance * solver.trust:
             return x + guess, error
         operator = _jacobian(generator, x)
         step, rest = refine(operator, solver, guess, weights, 0.3 * tolerance)
@@ -210,10 +227,10 @@ def _newton(
         # A long step leaves its rounding in the trace.
         x /= generator.space.subspaces.filling(x)
         # Newton's step is final if it was small enough for rounding and its square not to count.
-        rest += abs(generator.leak @ step) / yardstick.scale.min() * step
-        remaining = Yardstick(generator, x).measure(rest) + _rounding_error(
+        rest += abs(generator.leak @ step) / norm.scale.min() * step
+        remaining = ErrorNorm(generator, x).measure(rest) + _rounding_error(
             generator, solver, x, step
         )
-        if max(remaining, _norm(weights * rest)) <= tolerance:
+        if max(remaining, _length(weights * rest)) <= tolerance:
             return x, remaining
     return x, remaining

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ermea.runtime.spectra.eigenbasis import Jump, Potentials, Spectrum, Transitions
+from ermea.runtime.charges import Sector
 from ermea.runtime.spectra.eigenstates import Eigenstates, eigenpairs, joined
-from ermea.runtime.spectra.fock import FockSpace, Sector
+from ermea.runtime.spectra.fock import FockSpace
+from ermea.runtime.spectra.fock_spectrum import FockSpectrum
 from ermea.runtime.spectra.polish import Range
-from ermea.runtime.system import Array, Polynomial
+from ermea.runtime.spectra.spectrum import Potentials, Transitions
+from ermea.runtime.spectra.transition_cache import TransitionKey
+from ermea.runtime.system import Array, Ladder, Polynomial
 
 _SPARE_COLUMNS = 16
 
 
-class DenseSpectrum(Spectrum):
-    complete = True
-    _noise, residual = 1e-13, 2e-15
-
+class DenseSpectrum(FockSpectrum):
     def __init__(
         self, hamiltonian: Polynomial, space: FockSpace, channels: Array, gate: float
     ) -> None:
@@ -24,15 +26,14 @@ class DenseSpectrum(Spectrum):
         found = {sector: self._diagonalised(sector) for sector in self._sectors}
         self._set_scale(float(abs(np.concatenate([s.energies for s in found.values()])).max()))
         self._states = {sector: states.levelled(self._offset) for sector, states in found.items()}
-        self._ground = np.array([self.energies(sector)[0] for sector in space.sectors])
+        self._ground = np.array([self.energies(sector)[0] for sector in self.dimensions])
 
     def _diagonalised(self, sector: Sector) -> Eigenstates:
-        """If the flip is a symmetry of the sector, each state has a definite parity."""
+        """If the mirror maps the sector to itself, each state has a definite parity."""
         basis, found = self._space.basis(sector), {}
         matrix = self._hamiltonian.dense(basis, basis)
-        for parity in self._parities(sector):
-            if parity:
-                half = self._space.parity_basis(sector, parity)
+        for parity in self.mirror.parities(sector):
+            if (half := self.mirror.half(sector, parity)) is not None:
                 energies, vectors = eigenpairs(half.T @ matrix @ half)
                 found[parity] = energies, half @ vectors
             else:
@@ -45,15 +46,17 @@ class DenseSpectrum(Spectrum):
     def lowest(self, potentials: Potentials) -> float:
         return float((self._ground - self._numbers @ np.asarray(potentials, float)).min())
 
-    def extend(self, potentials: Potentials, limit: float) -> None:
-        """Every state is known already."""
+    def _key(self, operator: Ladder, source: Sector, rough: bool, gap: float) -> TransitionKey:
+        """There are no pseudo-states for the last two to shape."""
+        return TransitionKey(operator, source, False, math.inf)
 
-    def _compute(self, jump: Jump, target: Sector, columns: int) -> Transitions:
-        energies = self.energies(target)
-        reverse = self._cache.get(jump._replace(entering=not jump.entering, source=target))
+    def _compute(self, key: TransitionKey, target: Sector, columns: int) -> Transitions:
+        energies, (amplitudes, entering) = self.energies(target), key.operator
+        back = key._replace(operator=Ladder(amplitudes, not entering), source=target)
+        reverse = self._cache.get(back)
         if reverse is not None and reverse.matrix.shape[1] == len(energies):
             return Transitions(energies, np.ascontiguousarray(reverse.matrix.conj().T))
-        earlier = [self._cache[jump].matrix] if jump in self._cache else []
+        earlier = [] if (known := self._cache.get(key)) is None else [known.matrix]
         new = slice(earlier[0].shape[1] if earlier else 0, columns * 3 // 2 + _SPARE_COLUMNS)
-        matrix = self._overlaps(jump, target, self._image(jump, target, new), new)
+        matrix = self._overlaps(key, target, self._image(key, target, new), new)
         return Transitions(energies, np.hstack([*earlier, matrix]))

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.spectra.eigenstates import eigenpairs
 from ermea.runtime.spectra.lanczos import Survey, nothing_below
 from ermea.runtime.spectra.subspace import (
+    Matrix,
     in_chunks,
     inner,
     orthonormalise,
@@ -24,12 +26,13 @@ from ermea.runtime.spectra.subspace import (
     rescaled,
 )
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import ERROR_FLOOR
 
 BLOCK_COPIES = 6
 """How many arrays of the block's size are alive at once."""
 
 # These three are fractions of the spectrum's width.
-_RESIDUAL = 1e-11
+_RESIDUAL = ERROR_FLOOR
 _WIDE_GAP = 5e-4
 _LEAST_LEAD = 2e-3
 
@@ -52,7 +55,7 @@ class LowStates(NamedTuple):
     floor: float
 
     @classmethod
-    def none(cls, size: int, dtype: Any, floor: float) -> LowStates:
+    def none(cls, size: int, dtype: DTypeLike, floor: float) -> LowStates:
         return cls(np.empty(0), np.empty((size, 0), dtype), np.empty((size, 0), dtype), floor)
 
     def plus(self, energies: Array, vectors: Array, spare: Array, floor: float) -> LowStates:
@@ -69,7 +72,11 @@ class Eigensolver:
     """`reserve` is called with a number of vectors before that many are allocated."""
 
     def __init__(
-        self, matrix: Any, survey: Survey, rng: np.random.Generator, reserve: Callable[[int], None]
+        self,
+        matrix: Matrix,
+        survey: Survey,
+        rng: np.random.Generator,
+        reserve: Callable[[int], None],
     ) -> None:
         self._matrix, self._survey, self._rng, self._reserve = matrix, survey, rng, reserve
         self._size = matrix.shape[0]

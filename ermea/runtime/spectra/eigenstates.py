@@ -20,7 +20,7 @@ class Eigenstates(NamedTuple):
     vectors: Array
 
     parities: Array
-    """Eigenvalues of the flip, and 1 where it does not apply."""
+    """Eigenvalues of the mirror, and 1 where it does not apply."""
 
     subspaces: Array
     """Which of the subspaces that a symmetry keeps apart; 0 if there is none."""

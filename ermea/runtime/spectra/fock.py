@@ -5,25 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
-from itertools import accumulate, combinations, product
-from typing import Any, NamedTuple
+from itertools import accumulate, combinations, compress, product
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array
 
-from ermea.runtime.system import Array, Polynomial
+from ermea.runtime.charges import Charges, ChargeStep, Sector
+from ermea.runtime.system import Array, Ladder, Polynomial
 
-Sector = tuple[int, ...]
-"""The number of particles in each group of modes."""
-
-Terms = dict[tuple[int, int], Any]
+BitTerms = dict[tuple[int, int], complex]
 """Coefficients by the bit masks of (creators, annihilators), each in ascending order."""
 
 _PAIRS_AT_ONCE = 1 << 21
-_FLIP_TOLERANCE = 1e-14
 
 
-class Elements(NamedTuple):
+class Entries(NamedTuple):
     """Matrix elements. Those at the same place add up."""
 
     rows: Array
@@ -34,7 +31,7 @@ class Elements(NamedTuple):
 class Operator:
     """A normal-ordered polynomial that acts on bit masks."""
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: BitTerms) -> None:
         self.terms = terms
         keys = sorted(terms, key=lambda key: key[0] != key[1])
         self._diagonal_count = sum(made == gone for made, gone in keys)
@@ -46,20 +43,20 @@ class Operator:
             np.array(table, np.int64).reshape(-1, 4).T
         )
 
-    def elements(self, target: Array, source: Array) -> Iterator[Elements]:
+    def elements(self, target: Array, source: Array) -> Iterator[Entries]:
         """The matrix in pieces, between two sorted bases. Every image must lie in `target`."""
         step, split = max(1, _PAIRS_AT_ONCE // len(source)), self._diagonal_count
         if split:
             parts = self._diagonal_parts(len(source))
-            diagonal: Any = sum(self._values[part] @ self._acts(part, source) for part in parts)
-            yield Elements(np.searchsorted(target, source), np.arange(len(source)), diagonal)
+            diagonal = np.asarray(sum(self._values[p] @ self._acts(p, source) for p in parts))
+            yield Entries(np.searchsorted(target, source), np.arange(len(source)), diagonal)
         for start in range(split, len(self.terms), step):
             acting = np.flatnonzero(self._acts(slice(start, start + step), source))
             term, columns = np.divmod(acting, len(source))
             term += start
             states = source[columns]
             rows = np.searchsorted(target, states ^ self._toggled[term])
-            yield Elements(rows, columns, self._values[term] * signs(states & self._strings[term]))
+            yield Entries(rows, columns, self._values[term] * signs(states & self._strings[term]))
 
     def diagonal_sizes(self, basis: Array) -> Array:
         """For each state, the summed moduli of the diagonal terms that act on it."""
@@ -78,11 +75,11 @@ class Operator:
             np.add.at(matrix, rows * len(source) + columns, values)
         return matrix.reshape(len(target), len(source))
 
-    def sparse(self, target: Array, source: Array) -> Any:
-        matrix = sparse.csr_array((len(target), len(source)), dtype=self.dtype)
+    def sparse(self, target: Array, source: Array) -> csr_array:
+        matrix = csr_array((len(target), len(source)), dtype=self.dtype)
         for rows, columns, values in self.elements(target, source):
             places = rows.astype(np.int32), columns.astype(np.int32)
-            matrix += sparse.csr_array((values, places), shape=matrix.shape)
+            matrix += csr_array((values, places), shape=matrix.shape)
         return matrix
 
     def apply(self, target: Array, source: Array, vectors: Array) -> Array:
@@ -104,9 +101,8 @@ class FockSpace:
     """
 
     def __init__(self, groups: Sequence[Sequence[int]]) -> None:
+        self.charges = Charges.counting(groups)
         self.modes = [mode for group in groups for mode in group]
-        if sorted(self.modes) != list(range(len(self.modes))):
-            raise ValueError(f"the groups {groups} must hold each of the modes 0, 1, ... once")
         self.sizes = tuple(map(len, groups))
         self._bit = {mode: bit for bit, mode in enumerate(self.modes)}
         self.starts = (0, *accumulate(self.sizes[:-1]))
@@ -114,12 +110,11 @@ class FockSpace:
         self._bases: dict[Sector, Array] = {}
 
     @cached_property
-    def sectors(self) -> list[Sector]:
-        return list(product(*(range(size + 1) for size in self.sizes)))
-
-    def dimension(self, sector: Sector) -> int:
-        pairs = zip(self.sizes, sector, strict=True)
-        return math.prod(math.comb(size, count) if count >= 0 else 0 for size, count in pairs)
+    def dimensions(self) -> dict[Sector, int]:
+        return {
+            sector: math.prod(map(math.comb, self.sizes, sector))
+            for sector in product(*(range(size + 1) for size in self.sizes))
+        }
 
     def sector_of(self, mask: int) -> Sector:
         return tuple((mask & group).bit_count() for group in self._masks)
@@ -144,9 +139,9 @@ class FockSpace:
             masks |= filled << mode
         return masks, phases
 
-    def terms(self, polynomial: Polynomial) -> Terms:
+    def terms(self, polynomial: Polynomial) -> BitTerms:
         """The polynomial on this space's bits, with like terms joined."""
-        terms: Terms = {}
+        terms: BitTerms = {}
         values = np.asarray(polynomial.coefficients).tolist()
         for (creators, annihilators), value in zip(polynomial.terms, values, strict=True):
             (made, sign), (gone, other) = self._sort(creators), self._sort(annihilators)
@@ -154,50 +149,24 @@ class FockSpace:
                 terms[made, gone] = terms.get((made, gone), 0) + sign * other * value
         return terms
 
-    def conserves(self, made: int, gone: int) -> bool:
-        """Whether a term leaves every group's particle number as it is."""
-        return all((made & m).bit_count() == (gone & m).bit_count() for m in self._masks)
+    def step(self, made: int, gone: int) -> ChargeStep:
+        """That of a term."""
+        return self.charges.step(self.sector_of(made), self.sector_of(gone))
 
-    def step(self, made: int, gone: int) -> Sector:
-        """What a term adds to each group's particle number."""
-        return tuple((made & m).bit_count() - (gone & m).bit_count() for m in self._masks)
-
-    def ladder(self, amplitudes: Array, entering: bool) -> Operator:
-        """Σ_m amplitudes[m] c_m, or its adjoint."""
-        values = {1 << self._bit[m]: value for m, value in enumerate(amplitudes.tolist()) if value}
-        if entering:
+    def ladder(self, operator: Ladder) -> Operator:
+        values = {1 << self._bit[m]: value for m, value in enumerate(operator.amplitudes) if value}
+        if operator.entering:
             return Operator({(bit, 0): value.conjugate() for bit, value in values.items()})
         return Operator({(0, bit): value for bit, value in values.items()})
 
-    def target(self, amplitudes: Array, entering: bool, source: Sector) -> Sector:
-        """The sector that a channel leads to."""
-        mask = sum(1 << self._bit[mode] for mode in np.flatnonzero(amplitudes).tolist())
-        steps = [(1 if entering else -1) * bool(mask & group) for group in self._masks]
-        if sum(map(abs, steps)) != 1:
-            raise ValueError(f"the channel {amplitudes} must lie in exactly one group of modes")
-        return tuple(count + step for count, step in zip(source, steps, strict=True))
-
-    def flip(self, terms: Terms) -> tuple[int, ...] | None:
-        """The permutation of modes that swaps two groups, if it leaves the terms unchanged."""
-        if len(self.sizes) != 2 or self.sizes[0] != self.sizes[1]:
-            return None
-        size, low = self.sizes[0], self._masks[0]
-        for (made, gone), value in terms.items():
-            # Creators and annihilators have the same count in each group, so their signs cancel.
-            image = (made >> size | (made & low) << size, gone >> size | (gone & low) << size)
-            if abs(terms.get(image, 0) - value) > _FLIP_TOLERANCE * abs(value):
-                return None
-        return tuple(self.modes[self._bit[mode] - size] for mode in range(2 * size))
-
-    def flipped(self, sector: Sector, vectors: Array) -> Array:
-        """Columns of the sector (u, d) after the flip, in the sector (d, u)."""
-        up, down = (math.comb(self.sizes[0], count) for count in sector)
-        swapped = vectors.reshape(down, up, -1).swapaxes(0, 1).reshape(vectors.shape)
-        return -swapped if sector[0] * sector[1] % 2 else swapped
-
-    def parity_basis(self, sector: Sector, parity: int) -> Any:
-        """Orthonormal columns that span one eigenspace of the flip in a sector (k, k)."""
-        return _pair_basis(math.comb(self.sizes[0], sector[0]), parity * (-1) ** sector[0])
+    def target(self, operator: Ladder, source: Sector) -> Sector:
+        """The sector that a ladder operator leads to."""
+        charges = self.charges
+        steps = set(compress(charges.of_mode, operator.amplitudes))
+        if len(steps) != 1:
+            raise ValueError(f"the channel {operator.amplitudes} must lie in one group of modes")
+        step = steps.pop()
+        return charges.moved(source, step if operator.entering else charges.reverse(step))
 
     def _sort(self, modes: Sequence[int]) -> tuple[int, int]:
         """The mask of a product of like operators, and the sign of sorting it; 0 if it vanishes."""
@@ -224,18 +193,6 @@ def signs(masks: Array) -> Array:
     """−1 where an odd number of bits is set, else 1."""
     result: Array = 1.0 - 2.0 * (np.bitwise_count(masks) & 1)
     return result
-
-
-@cache
-def _pair_basis(size: int, symmetry: int) -> Any:
-    """A basis of the (anti)symmetric square matrices, flattened. Sparse unless it is tiny."""
-    i, j = np.triu_indices(size, 0 if symmetry > 0 else 1)
-    weights = np.where(i == j, 0.5, math.sqrt(0.5))
-    rows = np.concatenate([i * size + j, j * size + i]).astype(np.int32)
-    columns = np.tile(np.arange(len(i), dtype=np.int32), 2)
-    values = np.concatenate([weights, symmetry * weights])
-    basis = sparse.csr_array((values, (rows, columns)), shape=(size * size, len(i)))
-    return basis.toarray() if size <= 6 else basis
 
 
 def _string(mask: int) -> int:

@@ -16,14 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ermea.runtime.spectra.fock import FockSpace, Sector, Terms, configurations
+from ermea.runtime.charges import Sector
+from ermea.runtime.spectra.fock import BitTerms, FockSpace, configurations
 from ermea.runtime.system import Array, real_if_possible
+from ermea.runtime.tolerances import EPSILON, MOST_NOISE, RESOLUTION
 
-_ROUNDING = 64 * float(np.finfo(float).eps)
+_ROUNDING = 64 * EPSILON
 # Coefficients that were rotated or printed are no better than this.
-_LEAST_SLACK = 2e-12
+_LEAST_SLACK = 2 * RESOLUTION
 # Past this, it is better to miss a symmetry, which shows in the error, than to invent one.
-_MOST_SLACK = 1e-9
+_MOST_SLACK = MOST_NOISE
 _LARGEST_TABLE = 1500
 
 
@@ -48,7 +50,7 @@ class HiddenModes(NamedTuple):
     mask: int
     """The bits of the hidden modes."""
 
-    factors: Sequence[Terms]
+    factors: Sequence[BitTerms]
     """Polynomials in the hidden modes. A symmetry is whatever commutes with them all."""
 
     slack: float
@@ -56,7 +58,7 @@ class HiddenModes(NamedTuple):
 
 
 def hidden_modes(
-    terms: Terms, space: FockSpace, channels: Array, gate: float, *, by_degree: bool
+    terms: BitTerms, space: FockSpace, channels: Array, gate: float, *, by_degree: bool
 ) -> HiddenModes | None:
     """None if there are none. `gate` is an energy that was taken from every level.
 
@@ -142,14 +144,14 @@ def _without_noise(unitary: Array) -> Array:
     return real_if_possible(np.where(np.abs(unitary) > _ROUNDING, unitary, 0))
 
 
-def _tables(terms: Terms, space: FockSpace) -> dict[Sector, Noisy]:
+def _tables(terms: BitTerms, space: FockSpace) -> dict[Sector, Noisy]:
     """The coefficients as matrices [creators, annihilators], by how many each group has."""
     by_counts: dict[Sector, list[tuple[int, int]]] = defaultdict(list)
     for made, gone in terms:
         by_counts[space.sector_of(made)].append((made, gone))
     tables = {}
     for counts, keys in by_counts.items():
-        if space.dimension(counts) > _LARGEST_TABLE:
+        if space.dimensions[counts] > _LARGEST_TABLE:
             raise OutOfReachError
         basis = space.basis(counts)
         rows, columns = np.searchsorted(basis, keys).T
@@ -217,7 +219,7 @@ def _linear(factors: Iterable[_Factor], bits: Iterable[int]) -> Noisy:
     return _stacked((factor for factor in factors if factor.keys() <= set(keys)), keys)
 
 
-def _independent(factors: Iterable[_Factor], slack: float) -> tuple[list[Terms], float]:
+def _independent(factors: Iterable[_Factor], slack: float) -> tuple[list[BitTerms], float]:
     """An orthonormal basis of the factors, in which no large term hides a small one."""
     by_step: dict[int, list[_Factor]] = defaultdict(list)
     for factor in factors:

@@ -3,27 +3,36 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from os import PathLike
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
+from ermea.runtime.charges import Sector
 from ermea.runtime.resources import memory_limit, require_memory
-from ermea.runtime.spectra.eigenbasis import Jump, Potentials, Spectrum, Transitions
 from ermea.runtime.spectra.eigensolver import BLOCK_COPIES, Eigensolver, LowStates, block_width
 from ermea.runtime.spectra.eigenstates import Eigenstates, joined, read_only
-from ermea.runtime.spectra.fock import FockSpace, Sector
+from ermea.runtime.spectra.fock import FockSpace
+from ermea.runtime.spectra.fock_spectrum import FockSpectrum
+from ermea.runtime.spectra.folder import SpectrumFolder
 from ermea.runtime.spectra.lanczos import Survey, survey
 from ermea.runtime.spectra.polish import Range
 from ermea.runtime.spectra.remainder import pseudo_states
 from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
-from ermea.runtime.spectra.spectrum_cache import SpectrumCache
-from ermea.runtime.system import Array, Polynomial
+from ermea.runtime.spectra.spectrum import Potentials, Transitions
+from ermea.runtime.spectra.subspace import Matrix
+from ermea.runtime.spectra.transition_cache import TransitionKey
+from ermea.runtime.system import Array, Ladder, Polynomial
+from ermea.runtime.tolerances import ERROR_FLOOR, NOISE, RESOLUTION
+
+_log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -43,8 +52,8 @@ _TINY, _SMALL, _MEDIUM = 30, 600, 5000
 
 
 @dataclass
-class _Part:
-    """One eigenvalue problem: a sector (parity 0), or its states of one flip parity."""
+class _Eigenproblem:
+    """One eigenvalue problem: a sector (parity 0), or its states of one parity."""
 
     sector: Sector
     parity: int
@@ -64,11 +73,11 @@ class _Part:
         return float(last + 20 * (self.states.floor - last))
 
 
-class KrylovSpectrum(Spectrum):
+class KrylovSpectrum(FockSpectrum):
     """With `forced`, it iterates even where dense diagonalisation of a sector would be faster."""
 
     complete = False
-    _noise, residual = 1e-10, 1e-11
+    noise, residual = NOISE, ERROR_FLOOR
 
     def __init__(
         self,
@@ -84,11 +93,11 @@ class KrylovSpectrum(Spectrum):
         super().__init__(hamiltonian, space, channels, gate)
         self._forced, self._progress = forced, progress
         terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
-        self._disk = SpectrumCache(cache, (space.sizes, terms))
-        self._matrices: dict[tuple[Sector, int], Any] = {}
-        self._rules: dict[Sector, dict[tuple[Any, ...], Sequence[Transitions]]] = {}
+        self._disk = SpectrumFolder(cache, (space.sizes, terms))
+        self._matrices: dict[tuple[Sector, int], Matrix] = {}
+        self._rules: dict[Sector, dict[tuple[Ladder, int, int], Sequence[Transitions]]] = {}
         self._parts = {
-            sector: [self._open(sector, parity) for parity in self._parities(sector)]
+            sector: [self._open(sector, parity) for parity in self.mirror.parities(sector)]
             for sector in self._shown(self._sectors, "Bounding sectors")
         }
         self._all_parts = [part for parts in self._parts.values() for part in parts]
@@ -96,21 +105,41 @@ class KrylovSpectrum(Spectrum):
         self._waiting: dict[Sector, Eigenstates] = {}
         self._states = {sector: self._gather(sector) for sector in self._sectors}
 
+    @property
+    def nbytes(self) -> int:
+        found = (part.states for part in self._all_parts)
+        size = sum(states.vectors.nbytes + states.spare.nbytes for states in found)
+        size += sum(matrix.data.nbytes * 3 // 2 for matrix in self._matrices.values())
+        return super().nbytes + size
+
     def lowest(self, potentials: Potentials) -> float:
         shifts = self._stored_shifts(potentials)
         bound = self._ground(shifts)[0]
-        self.extend(potentials, math.nextafter(bound + 1e-12 * abs(bound), math.inf))
+        self.extend(potentials, math.nextafter(bound + RESOLUTION * abs(bound), math.inf))
         known = ((self.energies(sector), shift) for sector, shift in shifts.items())
         return min(float(energies[0]) - shift for energies, shift in known if len(energies))
 
     def ground_energy(self, sector: Sector) -> float:
-        parts = self._parts[self._stored(sector)]
+        parts = self._parts[self.mirror.stored(sector)]
         bound = min(float(part.survey.nodes[0]) for part in parts)
         target = math.nextafter(bound + 4 * self.resolution, math.inf)
         for part in parts:
             if part.states.floor < target:
                 self._grow(part, target)
         return super().ground_energy(sector)
+
+    def free_limit(self, limit: float) -> float:
+        return limit
+
+    def require_every_state(self, reason: str, advice: str) -> None:
+        raise ValueError(
+            f"{reason}, which needs every eigenstate, but only the low ones of this model are "
+            f"computed. Pass spectrum='dense' if the model allows it, or {advice}"
+        )
+
+    def merged(self, states: Eigenstates) -> Array:
+        merged: Array = np.abs(states.erased) > 10 * states.errors
+        return merged
 
     def extend(self, potentials: Potentials, limit: float) -> None:
         shifts = self._stored_shifts(potentials)
@@ -123,32 +152,33 @@ class KrylovSpectrum(Spectrum):
         headroom = min(_HEADROOM_OF_WIDTH * width, _HEADROOM_OF_RISE * max(limit - ground, 0))
         lagging = self._lagging(shifts, limit + headroom)
         self._check_growth(lagging)
+        _log.info("spectrum: more states in %d sectors, up to the cost %.6g", len(lagging), limit)
         for part, target in self._shown(lagging, "Finding states"):
             self._grow(part, target)
 
-    def _compute(self, jump: Jump, target: Sector, columns: int) -> Transitions:
-        known, size = self._known(target), self.dimension(target)
-        groups = self._column_groups(jump, columns)
+    def _compute(self, key: TransitionKey, target: Sector, columns: int) -> Transitions:
+        known, size = self.states(target), self.dimensions[target]
+        groups = self._column_groups(key, columns)
         columns = groups[-1].stop if groups else 0
         self._reserve(8 * columns * size, f"Summing over the unknown states of the sector {target}")
-        image = self._image(jump, target, slice(columns))
-        overlaps = self._overlaps(jump, target, image, slice(columns))
+        image = self._image(key, target, slice(columns))
+        overlaps = self._overlaps(key, target, image, slice(columns))
         if len(known.energies) == size or not columns:
             return Transitions(known.energies, overlaps)
-        by_group = [self._remainder(jump, target, image[:, group], group) for group in groups]
+        by_group = [self._remainder(key, target, image[:, group], group) for group in groups]
         both = []
         for rules in zip(*by_group, strict=True):
             energies = np.concatenate([rule.energies for rule in rules]) + self._offset
             order = np.argsort(energies)
             matrix = np.vstack([overlaps, block_diag(*(rule.matrix for rule in rules))[order]])
             both.append(Transitions(np.concatenate([known.energies, energies[order]]), matrix))
-        self._remember(jump._replace(rough=not jump.rough), both[not jump.rough])
-        return both[jump.rough]
+        self._cache.put(key._replace(rough=not key.rough), both[not key.rough])
+        return both[key.rough]
 
-    def _column_groups(self, jump: Jump, columns: int) -> list[slice]:
+    def _column_groups(self, key: TransitionKey, columns: int) -> list[slice]:
         """Runs of whole clusters. A Lanczos run costs the square of its states, and more."""
-        energies = self.energies(jump.source)
-        ends = (np.flatnonzero(np.diff(energies) > jump.gap) + 1).tolist()
+        energies = self.energies(key.source)
+        ends = (np.flatnonzero(np.diff(energies) > key.gap) + 1).tolist()
         # A long cluster is cut off, with some room to spare: more columns of it mean a new run.
         last = min(len(energies), columns + max(_GROUP, columns // 4))
         edges = [0]
@@ -157,23 +187,24 @@ class KrylovSpectrum(Spectrum):
         return [slice(*span) for span in pairwise(edges)]
 
     def _remainder(
-        self, jump: Jump, target: Sector, image: Array, group: slice
+        self, key: TransitionKey, target: Sector, image: Array, group: slice
     ) -> Sequence[Transitions]:
         """The fine and the rough pseudo-states of some columns of a jump."""
         rules = self._rules.setdefault(target, {})
-        key = jump.amplitudes, jump.entering, group.start, group.stop
-        if key not in rules:
-            rules[key] = self._find_remainder(jump, target, image, group)
-        return rules[key]
+        part = key.operator, group.start, group.stop
+        if part not in rules:
+            rules[part] = self._find_remainder(key, target, image, group)
+        return rules[part]
 
     def _find_remainder(
-        self, jump: Jump, target: Sector, image: Array, group: slice
+        self, key: TransitionKey, target: Sector, image: Array, group: slice
     ) -> Sequence[Transitions]:
-        known = self._known(target).vectors
-        amplitudes = [complex(jump.amplitudes[mode]) + 0 for mode in self._space.modes]
-        item = (amplitudes, jump.entering, [int(count) for count in jump.source], group.start)
+        known = self.states(target).vectors
+        operator = key.operator
+        amplitudes = [complex(operator.amplitudes[mode]) + 0 for mode in self._space.modes]
+        item = (amplitudes, operator.entering, [int(count) for count in key.source], group.start)
         # Another run may have other phases, or know more states.
-        vectors = np.ascontiguousarray(self._known(jump.source).vectors[:, group])
+        vectors = np.ascontiguousarray(self.states(key.source).vectors[:, group])
         stamp = f"{known.shape[1]} {hashlib.sha256(vectors.data).hexdigest()}"
         if saved := self._disk.load(item, _RULE_FIELDS):
             mark, *arrays = saved.values()
@@ -184,36 +215,40 @@ class KrylovSpectrum(Spectrum):
         for _ in self._shown([target], f"Summing over the sector {target}"):
             found = pseudo_states(self._matrix(target), known, image / norm, floor, top)
         rules = [Transitions(energies, norm * matrix) for energies, matrix in found]
-        values = (stamp, *rules[0], *rules[1])
+        values = (np.array(stamp), *rules[0], *rules[1])
         self._disk.save(item, **dict(zip(_RULE_FIELDS, values, strict=True)))
         return rules
 
-    def _matrix(self, sector: Sector, parity: int = 0) -> Any:
+    def _matrix(self, sector: Sector, parity: int = 0) -> Matrix:
         """H in a sector, kept for the next use unless it is large."""
         if (sector, parity) in self._matrices:
             return self._matrices[sector, parity]
-        matrix = sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
-        if getattr(matrix, "nnz", math.inf) < _KEPT_ELEMENTS:
+        matrix = self._built(sector, parity)
+        if sparse.issparse(matrix) and matrix.nnz < _KEPT_ELEMENTS:
             self._matrices[sector, parity] = matrix
         return matrix
 
-    def _open(self, sector: Sector, parity: int) -> _Part:
+    def _built(self, sector: Sector, parity: int) -> Matrix:
+        half = self.mirror.half(sector, parity)
+        return sector_hamiltonian(self._hamiltonian, self._space, sector, half)
+
+    def _open(self, sector: Sector, parity: int) -> _Eigenproblem:
         if saved := self._disk.load((sector, parity), Survey._fields + LowStates._fields):
             nodes, counts, margin, energies, vectors, spare, floor = saved.values()
             states = LowStates(energies, vectors, spare, float(floor))
-            return _Part(sector, parity, Survey(nodes, counts, float(margin)), states)
-        matrix = sector_hamiltonian(self._hamiltonian, self._space, sector, parity)
+            return _Eigenproblem(sector, parity, Survey(nodes, counts, float(margin)), states)
+        matrix = self._built(sector, parity)
         bounds = survey(matrix, np.random.default_rng([*sector, parity + 1]))
         states = LowStates.none(matrix.shape[0], self._hamiltonian.dtype, bounds.bottom)
-        return self._saved(_Part(sector, parity, bounds, states))
+        return self._saved(_Eigenproblem(sector, parity, bounds, states))
 
-    def _saved(self, part: _Part) -> _Part:
+    def _saved(self, part: _Eigenproblem) -> _Eigenproblem:
         self._disk.save(
             (part.sector, part.parity), **part.survey._asdict(), **part.states._asdict()
         )
         return part
 
-    def _grow(self, part: _Part, target: float) -> None:
+    def _grow(self, part: _Eigenproblem, target: float) -> None:
         sector, count = part.sector, len(part.states.energies)
         solver = Eigensolver(
             self._matrix(sector, part.parity),
@@ -230,11 +265,13 @@ class KrylovSpectrum(Spectrum):
         if len(states.energies) > len(self.energies(sector)):
             self._states[sector] = states
             self._rules.pop(sector, None)
-            for jump in list(self._cache):
-                if self._stored(self._target(jump)) == sector:
-                    self._forget(jump)
+            self._cache.drop_where(
+                lambda key: (
+                    self.mirror.stored(self._space.target(key.operator, key.source)) == sector
+                )
+            )
 
-    def _is_cheaper_in_full(self, part: _Part, target: float) -> bool:
+    def _is_cheaper_in_full(self, part: _Eigenproblem, target: float) -> bool:
         if self._forced:
             return part.size <= _TINY
         if part.size <= _SMALL:
@@ -253,13 +290,13 @@ class KrylovSpectrum(Spectrum):
         new = states.first(count).levelled(self._offset)
         return Eigenstates(*map(read_only, joined([self._states.get(sector, new.first(0)), new])))
 
-    def _new_states(self, part: _Part) -> Eigenstates:
+    def _new_states(self, part: _Eigenproblem) -> Eigenstates:
         found = part.states
         order = part.gathered + np.argsort(found.energies[part.gathered :])
         energies, vectors = found.energies[order], found.vectors.take(order, axis=1)
         part.gathered = len(found.energies)
-        if part.parity:
-            vectors = self._space.parity_basis(part.sector, part.parity) @ vectors
+        if (half := self.mirror.half(part.sector, part.parity)) is not None:
+            vectors = half @ vectors
         bottom = found.energies.min(initial=part.survey.top)
         known = Range(bottom, part.survey.top, part.next_energy())
         return self._polisher(part.sector)(energies, vectors, part.parity or 1, known)
@@ -268,11 +305,9 @@ class KrylovSpectrum(Spectrum):
         return min(part.states.floor for part in self._parts[sector])
 
     def _stored_shifts(self, potentials: Potentials) -> dict[Sector, float]:
-        """Σ_g potentials[g] N_g, for whichever of a sector and its mirror costs less."""
-        shifts = self._shifts(potentials)
-        if self.flip is None:
-            return shifts
-        return {sector: max(shifts[sector], shifts[sector[::-1]]) for sector in self._sectors}
+        """potentials · sector, for whichever of a sector and its image costs less."""
+        shifts, image = self._shifts(potentials), self.mirror.image
+        return {sector: max(shifts[sector], shifts[image(sector)]) for sector in self._sectors}
 
     def _ground(self, shifts: dict[Sector, float]) -> tuple[float, float]:
         """An upper bound on the least cost, and the width of the spectrum that it belongs to."""
@@ -281,13 +316,15 @@ class KrylovSpectrum(Spectrum):
             for part in self._all_parts
         )
 
-    def _lagging(self, shifts: dict[Sector, float], limit: float) -> list[tuple[_Part, float]]:
+    def _lagging(
+        self, shifts: dict[Sector, float], limit: float
+    ) -> list[tuple[_Eigenproblem, float]]:
         """The parts that may have unknown states below the limit, and the floors they need."""
         limit += 4 * self.resolution - self._offset
         targets = ((part, limit + shifts[part.sector]) for part in self._all_parts)
         return [(part, target) for part, target in targets if part.states.floor < target]
 
-    def _check_growth(self, lagging: Sequence[tuple[_Part, float]]) -> None:
+    def _check_growth(self, lagging: Sequence[tuple[_Eigenproblem, float]]) -> None:
         """Refuse before the first sector is started, if the last cannot be finished."""
         counts = [part.survey.count_below(target) for part, target in lagging]
         numbers = [
@@ -298,12 +335,7 @@ class KrylovSpectrum(Spectrum):
         self._reserve(total, f"Finding about {sum(counts):,.0f} eigenstates")
 
     def _reserve(self, numbers: float, purpose: str) -> None:
-        numbers += sum(
-            part.states.vectors.size + part.states.spare.size for part in self._all_parts
-        )
-        numbers += sum(states.vectors.size for states in self._states.values())
-        numbers += 1.5 * sum(matrix.nnz for matrix in self._matrices.values())
-        size = numbers * self._hamiltonian.dtype.itemsize + self._cache_size
+        size = self.nbytes + numbers * self._hamiltonian.dtype.itemsize
         require_memory(size, purpose, _ADVICE)
 
     def _shown(self, items: Sequence[T], description: str) -> Iterable[T]:

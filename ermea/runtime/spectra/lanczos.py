@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ermea.runtime.spectra.subspace import project_out, random_vectors
+from ermea.runtime.spectra.subspace import Matrix, project_out, random_vectors
 from ermea.runtime.system import Array
 
 _RISK = 1e-9
@@ -45,7 +45,7 @@ class Survey(NamedTuple):
         return float(np.interp(energy, self.nodes, totals - self.counts / 2, 0, totals[-1]))
 
 
-def survey(matrix: Any, rng: np.random.Generator) -> Survey:
+def survey(matrix: Matrix, rng: np.random.Generator) -> Survey:
     """Bound the spectrum from both sides, and sketch its density."""
     size = matrix.shape[0]
     if size <= _SURVEY_STEPS:
@@ -62,7 +62,7 @@ def survey(matrix: Any, rng: np.random.Generator) -> Survey:
 
 
 def nothing_below(
-    matrix: Any, known: Array, energy: float, steps: int, rng: np.random.Generator
+    matrix: Matrix, known: Array, energy: float, steps: int, rng: np.random.Generator
 ) -> bool:
     """Whether at most `steps` steps show that `known` spans all eigenvectors below `energy`.
 
@@ -83,7 +83,7 @@ def nothing_below(
     return False
 
 
-def _steps(matrix: Any, known: Array, rng: np.random.Generator) -> Iterator[tuple[float, float]]:
+def _steps(matrix: Matrix, known: Array, rng: np.random.Generator) -> Iterator[tuple[float, float]]:
     """The diagonal and off-diagonal of the Lanczos matrix, orthogonal to `known`."""
     start = project_out(known, random_vectors(rng, matrix.shape[0], 1, matrix.dtype))[:, 0]
     previous, current, beta = np.zeros_like(start), start / np.linalg.norm(start), 0.0

@@ -14,13 +14,12 @@ import numpy as np
 
 from ermea.runtime.spectra.eigenstates import Eigenstates, eigenpairs, joined
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import EPSILON, RESOLUTION, SUM_ROUNDING
 
-RESOLUTION = 1e-12
-"""Energies are one level if they differ by less than this part of the range they were found in."""
-
-# The same for the sizes of the terms that an energy sums, whose rounding is better known.
-_TERM_RESOLUTION = 3e-14
-_ROUNDING = 2 * np.finfo(float).eps
+# Energies are one level if they differ by less than RESOLUTION of the range they were found in,
+# and this part of the terms that they sum, whose rounding is better known.
+_TERM_RESOLUTION = 3 * SUM_ROUNDING
+_ROUNDING = 2 * EPSILON
 # States stand apart if the gap above them is this many times their own scale.
 _WALL = 1e3
 

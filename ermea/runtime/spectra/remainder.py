@@ -6,14 +6,21 @@ matrix W, for any f that is smooth from a little below the unknown energies upwa
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ermea.runtime.spectra.eigenbasis import Transitions
 from ermea.runtime.spectra.eigenstates import eigenpairs
-from ermea.runtime.spectra.subspace import in_chunks, inner, orthonormalise, project_out, rescaled
+from ermea.runtime.spectra.spectrum import Transitions
+from ermea.runtime.spectra.subspace import (
+    Matrix,
+    in_chunks,
+    inner,
+    orthonormalise,
+    project_out,
+    rescaled,
+)
 from ermea.runtime.system import Array
 
 
@@ -48,7 +55,7 @@ class _Run(NamedTuple):
 
 
 def pseudo_states(
-    matrix: Any, known: Array, vectors: Array, floor: float, top: float
+    matrix: Matrix, known: Array, vectors: Array, floor: float, top: float
 ) -> tuple[Transitions, Transitions]:
     """A fine and a rough quadrature for the parts of `vectors` outside the span of `known`.
 
@@ -77,7 +84,7 @@ def pseudo_states(
 
 
 def _block_lanczos(
-    matrix: Any, known: Array, start: tuple[Array, Array], single_below: float
+    matrix: Matrix, known: Array, start: tuple[Array, Array], single_below: float
 ) -> _Run:
     """Tridiagonalise a matrix whose unknown eigenvalues lie in [0, 1], from the QR factors of X.
 
@@ -143,7 +150,7 @@ def _compress(run: _Run, steps: int, accuracy: _Accuracy) -> tuple[Array, Array]
 def _resolvent(diagonals: list[Array], couplings: list[Array], distance: float) -> Array:
     """(T + distance)⁻¹ X, scaled to about the length of X."""
     maps: list[Array] = []
-    feedback: Any = 0.0
+    feedback: Array | float = 0.0
     for diagonal, coupling in zip(diagonals[::-1], couplings[::-1], strict=True):
         pivot = diagonal + distance * np.eye(len(diagonal)) + feedback
         maps.append(-np.linalg.solve(pivot, coupling))

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from ermea.runtime.charges import Sector
 from ermea.runtime.resources import require_memory
-from ermea.runtime.spectra.fock import FockSpace, Operator, Sector, Terms
+from ermea.runtime.spectra.fock import BitTerms, FockSpace, Operator
+from ermea.runtime.spectra.subspace import Matrix
 from ermea.runtime.system import Array
 
 _SAMPLED_COLUMNS = 64
@@ -31,8 +32,8 @@ class ProductHamiltonian:
         first, others = basis[:size] & mask, basis[::size] & ~mask
         self._shape = len(others), size
         self._dtype = hamiltonian.dtype
-        alone: Terms = {}
-        partners: dict[tuple[int, int], Terms] = defaultdict(dict)
+        alone: BitTerms = {}
+        partners: dict[tuple[int, int], BitTerms] = defaultdict(dict)
         for (made, gone), value in hamiltonian.terms.items():
             own, rest = (made & mask, gone & mask), (made & ~mask, gone & ~mask)
             if rest == (0, 0):
@@ -61,14 +62,13 @@ class ProductHamiltonian:
 
 
 def sector_hamiltonian(
-    hamiltonian: Operator, space: FockSpace, sector: Sector, parity: int = 0
-) -> Any:
-    """H in a sector, or in the part of it with a flip parity of ±1."""
+    hamiltonian: Operator, space: FockSpace, sector: Sector, half: sparse.csr_array | None = None
+) -> Matrix:
+    """H in a sector, or in the part of it that the columns of `half` span."""
     basis = space.basis(sector)
     sample = basis[:: max(1, len(basis) // _SAMPLED_COLUMNS)]
     row_length = hamiltonian.sparse(basis, sample).nnz / len(sample)
     elements = row_length * len(basis)
-    half = space.parity_basis(sector, parity) if parity else None
     if len(space.sizes) > 1 and row_length > _SHORT_ROW and elements > _FEW_ELEMENTS:
         apply = ProductHamiltonian(hamiltonian, space, sector)
         matrix = LinearOperator((len(basis),) * 2, apply, matmat=apply, dtype=hamiltonian.dtype)

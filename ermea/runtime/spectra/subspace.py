@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ermea.runtime.system import Array
+
+Matrix: TypeAlias = sparse.csr_array | LinearOperator
+"""Something that multiplies blocks of vectors."""
 
 _CHUNK = 64
 
 
-def random_vectors(rng: np.random.Generator, size: int, count: int, dtype: Any) -> Array:
+def random_vectors(rng: np.random.Generator, size: int, count: int, dtype: DTypeLike) -> Array:
     if np.issubdtype(dtype, np.complexfloating):
         return rng.standard_normal((size, 2 * count)).view(complex)
     return rng.standard_normal((size, count))
@@ -57,8 +61,8 @@ def orthonormalise(vectors: Array, smallest: float, *others: Array) -> tuple[Arr
     return basis, factor
 
 
-def rescaled(matrix: Any, origin: float, unit: float) -> Any:
-    """(matrix − origin)/unit, for a sparse matrix or a LinearOperator."""
+def rescaled(matrix: Matrix, origin: float, unit: float) -> Matrix:
+    """(matrix − origin)/unit."""
     shift = origin * sparse.eye_array(matrix.shape[0], format="csr")
     return (matrix - (shift if sparse.issparse(matrix) else aslinearoperator(shift))) / unit
 

@@ -14,12 +14,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ermea.runtime.spectra.fock import FockSpace, Operator, Sector, Terms, configurations
+from ermea.runtime.charges import Sector
+from ermea.runtime.spectra.fock import BitTerms, FockSpace, Operator, configurations
 from ermea.runtime.spectra.hidden_modes import HiddenModes, OutOfReachError, hidden_modes
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import MOST_NOISE
 
 _FACTORS_IN_A_WORD = 4
-_MOST_NOISE = 1e-9
 _FEW_HIDDEN, _MOST_HIDDEN = 10, 12
 
 
@@ -41,7 +42,9 @@ class Symmetry:
         self.count = int(self._labels.max()) + 1
 
     @classmethod
-    def find(cls, terms: Terms, space: FockSpace, channels: Array, gate: float) -> Symmetry | None:
+    def find(
+        cls, terms: BitTerms, space: FockSpace, channels: Array, gate: float
+    ) -> Symmetry | None:
         """Of the symmetries of any kind and those that map modes to modes, the finer one."""
         any_kind = hidden_modes(terms, space, channels, gate, by_degree=False)
         if any_kind is None:
@@ -70,16 +73,6 @@ class Symmetry:
                 parts = (parts * np.sqrt(self._labels[rows, None])).reshape(-1, vectors.shape[1])
                 matrix = matrix + parts.conj().T @ parts
         return matrix
-
-    def survives_flip(self) -> bool:
-        """Whether swapping the two groups maps each subspace to itself."""
-        space, rng = self._space, np.random.default_rng(0)
-        for sector in space.sectors:
-            vectors = rng.normal(size=(space.dimension(sector), 2)) / space.dimension(sector) ** 0.5
-            flipped = self.matrix(sector[::-1], space.flipped(sector, vectors))
-            if not np.allclose(flipped, self.matrix(sector, vectors), rtol=0, atol=1e-8):
-                return False
-        return True
 
 
 class _Rotation:
@@ -146,7 +139,7 @@ def _decomposed(
         noise[rows] = (error / np.minimum(steps[starts[:-1]], steps[starts[1:]]))[level]
         levels[rows] = levels.max() + 1 + level
         bases.append(basis)
-    noise = np.clip(noise, slack, max(_MOST_NOISE, 30 * slack))
+    noise = np.clip(noise, slack, max(MOST_NOISE, 30 * slack))
     order = np.concatenate(spans)
     coupling = generic()[order][:, order]
     bases = _aligned(coupling, bases, levels[order], noise[order])

@@ -1,1 +1,1 @@
-"""The choice of the threshold, and the error that it leaves."""
+"""Which states to keep, and how far to look beyond them."""

@@ -1,17 +1,17 @@
-"""Which threshold to try next. A wrong forecast costs time, never accuracy."""
+"""How the error falls with the threshold. A wrong forecast costs time, never accuracy."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ermea.runtime.assembly.clusters import NO_COHERENCES
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem
-from ermea.runtime.assembly.space import NO_COHERENCES, Space
-from ermea.runtime.linear.accuracy import Yardstick
+from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.linear.direct import DirectSolver
+from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.resources import single_thread
 from ermea.runtime.system import Array
 
@@ -19,8 +19,6 @@ from ermea.runtime.system import Array
 _ERROR_PER_FLUX = 10.0
 # The error falls faster than exponentially with the threshold.
 _STEEPENING = 1.12
-_SHORT_STEPS = 1.5
-_SCOUTED_STATES = 1100
 
 
 class Step(NamedTuple):
@@ -40,7 +38,7 @@ class Profile(NamedTuple):
     limit: float
 
     @classmethod
-    def of(cls, space: Space, shares: Array, beyond: float, limit: float) -> Profile:
+    def of(cls, space: KeptSpace, shares: Array, beyond: float, limit: float) -> Profile:
         """From each unknown's share in the error, and that of the states beyond the limit."""
         order = np.argsort(space.cost)
         # States ascend within a sector, so a pair enters the kept space with its later state.
@@ -68,33 +66,14 @@ class Profile(NamedTuple):
         return float(min(cost, self.limit + 2 * span) if cost > self.limit else self.limit)
 
 
-def forecast(problem: Problem, profile: Profile, history: Sequence[Step], goal: float) -> float:
-    """The cost up to which states are needed for an error of `goal`."""
-    landscape, threshold = problem.landscape, history[-1].threshold
-    cost = profile.cost_for(goal, threshold, landscape.reach)
-    if not landscape.spectrum.complete:
-        # Eigenstates are the expense here, so a short step wastes less than a long one.
-        if len(history) > 1 and 0 < history[-1].error < min(history[-2].error, 1):
-            (low, _, _, before), (high, _, _, error) = history[-2:]
-            slope = _SHORT_STEPS * np.log(before / error) / (high - low)
-            cost = high + np.log(error / goal) / slope
-        return min(cost, profile.limit + landscape.reach)
-    costs = landscape.all_costs
-    seen = int(np.searchsorted(costs, profile.limit))
-    if seen <= _SCOUTED_STATES / 2 and cost > profile.limit:
-        with single_thread():
-            scouted = _scout(problem, costs[min(_SCOUTED_STATES, len(costs) - 1)])
-        cost = max(profile.limit, scouted.cost_for(goal, threshold, landscape.reach))
-    return cost
-
-
-def _scout(problem: Problem, limit: float) -> Profile:
+def scout(problem: Problem, limit: float) -> Profile:
     """The rate equation between the populations is cheap, and shows how far the flux climbs."""
-    landscape = problem.landscape
-    space = Space(landscape, landscape.below(limit), NO_COHERENCES, problem.folds)
-    generator = Generator(problem.links, space)
-    x = DirectSolver(generator, reflect=True).steady_state()
-    yardstick = Yardstick(generator, x)
-    beyond = abs(generator.leak @ x) / yardstick.scale.max()
-    shares = np.abs(x) * yardstick.weights()
+    ranking = problem.ranking
+    space = KeptSpace(ranking, ranking.below(limit), NO_COHERENCES, problem.folding)
+    with single_thread():
+        generator = Generator(problem.links, space)
+        x = DirectSolver(generator, reflect=True).steady_state()
+    norm = ErrorNorm(generator, x)
+    beyond = abs(generator.leak @ x) / norm.scale.max()
+    shares = np.abs(x) * norm.weights()
     return Profile.of(space, _ERROR_PER_FLUX * shares, _ERROR_PER_FLUX * beyond, limit)

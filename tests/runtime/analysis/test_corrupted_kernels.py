@@ -11,7 +11,9 @@ from variants import ZOO
 import ermea
 from ermea.examples import benzene
 from ermea.runtime.analysis.quality import Quality
-from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.assemble import assemble
+from ermea.runtime.assembly.problem import pose
+from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.options import Options
 from ermea.solving import kernel_of
 from ermea.symbolic import c, n
@@ -26,8 +28,9 @@ TERMS = ["gain", "gain_elements", "drift", "loss", "loss_elements", "flux"]
 def quality(kernel, model=MODEL, **options):
     """Of K on every state. A corrupted kernel need not have a steady state."""
     params = dict.fromkeys(kernel.parameters, 0.7)
-    problem = Problem(kernel, model, params, Options(**options))
-    return Quality(problem.generator(problem.landscape.all_states, fold=False), 0.0)
+    problem = pose(kernel, model.bind(params), Options(**options))
+    space = KeptSpace(problem.ranking, problem.ranking.all_states, problem.gap)
+    return Quality(assemble(problem, space), 0.0)
 
 
 def corrupted(equation, change, *names):

@@ -10,7 +10,7 @@ from variants import ZOO, example
 
 import ermea
 from ermea.codegen import compile_variant
-from ermea.runtime.linear import propagation
+from ermea.runtime.evolution import propagation
 from ermea.symbolic import Dagger, c, n, w1, w2
 from ermea.symbolic.equations import k0
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import ermea
 from ermea.examples import benzene, three_sites
-from ermea.runtime.linear import propagation
+from ermea.runtime.evolution import propagation
 from ermea.symbolic import Dagger, c, n
 
 pytestmark = pytest.mark.filterwarnings("ignore::ermea.NegativePopulationWarning")

@@ -5,6 +5,7 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 from fermions import (
+    channel,
     embedded,
     hubbard_ring,
     jordan_wigner,
@@ -23,8 +24,8 @@ from ermea.runtime.spectra import eigensolver, krylov
 from ermea.runtime.spectra.eigensolver import Eigensolver, LowStates
 from ermea.runtime.spectra.fock import FockSpace, Operator
 from ermea.runtime.spectra.lanczos import nothing_below, survey
+from ermea.runtime.spectra.methods import find_spectrum
 from ermea.runtime.spectra.sector_hamiltonian import ProductHamiltonian
-from ermea.runtime.spectra.spectrum import find_spectrum
 from ermea.runtime.system import Polynomial
 
 SITE_MAJOR = [[0, 2, 4, 6, 8], [1, 3, 5, 7, 9]]
@@ -86,15 +87,19 @@ def test_pseudo_states_stand_for_the_unknown_ones(name, single_precision, monkey
     counts = spectrum.below([0, 0], limit)
     for source, group, entering in product(counts, (0, 1), (True, False)):
         target = moved(source, group, entering)
-        if not spectrum.dimension(target):
+        if target not in spectrum.dimensions:
             continue
         amplitudes = np.zeros(modes, hamiltonian.coefficients.dtype)
         amplitudes[groups[group][:2]] = 0.6, -0.8
         image = (
             ladder(amplitudes, entering) @ embedded(spectrum, source, modes)[:, : counts[source]]
         )
-        energies, matrix = spectrum.transitions(amplitudes, entering, source, counts[source])
-        rough = spectrum.transitions(amplitudes, entering, source, counts[source], rough=True)
+        energies, matrix = spectrum.transitions(
+            channel(amplitudes, entering), source, counts[source]
+        )
+        rough = spectrum.transitions(
+            channel(amplitudes, entering), source, counts[source], rough=True
+        )
         known = embedded(spectrum, target, modes)
         assert matrix.dtype == hamiltonian.coefficients.dtype
         assert (np.diff(energies) >= 0).all()
@@ -113,7 +118,7 @@ def test_pseudo_states_give_way_to_new_states():
     for rise in (1.0, 3.5):
         spectrum.extend([0, 0], spectrum.lowest([0, 0]) + rise)
         known = spectrum.energies((3, 4))
-        energies, _ = spectrum.transitions(np.eye(12)[6], True, (3, 3), 1)
+        energies, _ = spectrum.transitions(channel(np.eye(12)[6], True), (3, 3), 1)
         assert (energies[: len(known)] == known).all()
     assert 0 < len(known) < len(energies)
 
@@ -223,7 +228,7 @@ def test_growth_past_the_memory_is_refused_and_loses_nothing(monkeypatch):
 def run(cache=None, repulsion=4.0, **options):
     spectrum = find_spectrum(*hubbard_ring(5, repulsion), method="krylov", cache=cache, **options)
     spectrum.extend([0, 0], spectrum.lowest([0, 0]) + 0.3)
-    energies, matrix = spectrum.transitions(np.eye(10)[0], False, (3, 2), 1)
+    energies, matrix = spectrum.transitions(channel(np.eye(10)[0], False), (3, 2), 1)
     return np.concatenate([spectrum.vectors((3, 2), 1)[:, 0], energies, matrix[:, 0]]).tolist()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from fermions import (
     annihilators,
+    channel,
     embedded,
     hubbard_ring,
     jordan_wigner,
@@ -20,7 +21,8 @@ from fermions import (
 from numpy.testing import assert_allclose
 
 from ermea.runtime.errors import TooLargeError
-from ermea.runtime.spectra.spectrum import find_spectrum
+from ermea.runtime.spectra.methods import find_spectrum
+from ermea.runtime.spectra.mirror import NO_MIRROR
 from ermea.runtime.system import Polynomial
 
 LAYOUTS = {
@@ -38,7 +40,7 @@ def case(request):
     groups, options = LAYOUTS[request.param]
     hamiltonian = random_hamiltonian(groups, 1, **options)
     spectrum = find_spectrum(hamiltonian, groups)
-    assert (spectrum.flip is not None) == options.get("flip", False)
+    assert (spectrum.mirror is not NO_MIRROR) == options.get("flip", False)
     return spectrum, hamiltonian, groups, sum(map(len, groups))
 
 
@@ -59,11 +61,13 @@ def test_transitions(case):
         amplitudes[group] = rng.normal(size=len(group)) + 1j * rng.normal(size=len(group))
         for source, entering in product(sectors(groups), (True, False)):
             target = moved(source, g, entering)
-            if spectrum.dimension(target):
+            if target in spectrum.dimensions:
                 rows, columns = (embedded(spectrum, s, modes) for s in (target, source))
                 exact = rows.conj().T @ (ladder(amplitudes, entering) @ columns)
                 for count in (0, 1, exact.shape[1]):
-                    energies, matrix = spectrum.transitions(amplitudes, entering, source, count)
+                    energies, matrix = spectrum.transitions(
+                        channel(amplitudes, entering), source, count
+                    )
                     assert_allclose(matrix, exact[:, :count], atol=1e-12)
                     assert (energies == spectrum.energies(target)).all()
 
@@ -95,15 +99,17 @@ def test_lowest_and_below(case):
 def test_mirror_sectors_hold_the_flipped_states():
     groups, options = LAYOUTS["scrambled with flip"]
     spectrum = find_spectrum(random_hamiltonian(groups, 4, **options), groups)
-    assert spectrum.flip == (5, 3, 4, 1, 2, 0)
+    assert spectrum.mirror.permutation == (5, 3, 4, 1, 2, 0)
     c, flip = annihilators(6), np.zeros((64, 64))
     for mask in range(64):
-        creators = [c[spectrum.flip[m]].T for m in reversed(range(6)) if mask >> m & 1]
+        creators = [
+            c[spectrum.mirror.permutation[m]].T for m in reversed(range(6)) if mask >> m & 1
+        ]
         flip[:, mask] = reduce(lambda state, creator: creator @ state, creators, np.eye(64)[0])
     for up, down in sectors(groups):
         states, mirror = embedded(spectrum, (up, down), 6), embedded(spectrum, (down, up), 6)
         if up == down:
-            mirror = states @ spectrum.flip_matrix((up, up), states.shape[1])
+            mirror = states * spectrum.states((up, up)).parities
         assert_allclose(flip @ states, mirror, atol=1e-13)
 
 
@@ -130,11 +136,13 @@ def test_benzene_columns_grow_on_demand():
     parities, spins = zip(benzene_labels(rows), benzene_labels(columns), strict=True)
     exact[(np.outer(*parities) < -0.99) | (abs(np.subtract.outer(*spins)) > 1.49)] = 0
     for count in (3, 100, 40, 400):
-        matrix = spectrum.transitions(amplitudes, True, (3, 3), count)[1]
+        matrix = spectrum.transitions(channel(amplitudes, True), (3, 3), count)[1]
         assert matrix.dtype == float
         assert_allclose(matrix, exact[:, :count], atol=1e-13)
-    assert np.shares_memory(matrix, spectrum.transitions(amplitudes, True, (3, 3), 7)[1])
-    assert_allclose(spectrum.transitions(amplitudes, False, (3, 4), 9)[1], exact[:9].T, atol=1e-13)
+    assert np.shares_memory(matrix, spectrum.transitions(channel(amplitudes, True), (3, 3), 7)[1])
+    assert_allclose(
+        spectrum.transitions(channel(amplitudes, False), (3, 4), 9)[1], exact[:9].T, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-22, 1.0, 1e9])
@@ -157,7 +165,7 @@ def test_an_identity_term_leaves_the_states_alone():
 
 def test_selection_rules_give_exact_zeros():
     spectrum = find_spectrum(random_hamiltonian([[0, 1, 2, 3]], 5, bodies=1), [[0, 1, 2, 3]])
-    matrix = spectrum.transitions(np.array([1e-9, 0, 0, 0]), True, (1,), 4)[1]
+    matrix = spectrum.transitions(channel(np.array([1e-9, 0, 0, 0]), True), (1,), 4)[1]
     assert np.count_nonzero(matrix, axis=0).tolist() == [3, 3, 3, 3]
 
 
@@ -165,9 +173,9 @@ def test_swept_amplitudes_do_not_fill_the_memory(monkeypatch):
     monkeypatch.setenv("ERMEA_MEMORY_GB", "0.001")
     spectrum = find_spectrum(*hubbard_ring(4, 2.0))
     channels = [np.eye(8)[0] + x * np.eye(8)[1] for x in np.linspace(0, 1, 50)]
-    first, *_, last = [spectrum.transitions(a, True, (2, 2), 36)[1] for a in channels]
-    assert np.shares_memory(last, spectrum.transitions(channels[-1], True, (2, 2), 36)[1])
-    again = spectrum.transitions(channels[0], True, (2, 2), 36)[1]
+    first, *_, last = [spectrum.transitions(channel(a, True), (2, 2), 36)[1] for a in channels]
+    assert np.shares_memory(last, spectrum.transitions(channel(channels[-1], True), (2, 2), 36)[1])
+    again = spectrum.transitions(channel(channels[0], True), (2, 2), 36)[1]
     assert not np.shares_memory(first, again)
     assert (first == again).all()
 
@@ -192,6 +200,6 @@ def test_bad_input():
     with pytest.raises(ValueError, match="NaN"):
         find_spectrum(polynomial({((0,), (0,)): np.nan}), [[0]])
     with pytest.raises(ValueError, match="one group"):
-        find_spectrum(level, [[0], [1]]).transitions(np.ones(2), True, (0, 0), 1)
+        find_spectrum(level, [[0], [1]]).transitions(channel(np.ones(2), True), (0, 0), 1)
     with pytest.raises(ValueError, match="1 are known"):
-        find_spectrum(level, [[0]]).transitions(np.ones(1), True, (0,), 2)
+        find_spectrum(level, [[0]]).transitions(channel(np.ones(1), True), (0,), 2)

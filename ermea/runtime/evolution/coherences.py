@@ -15,23 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ermea.runtime.assembly.coherences import (
-    BlockLinks,
-    CoherenceGenerator,
-    Pairs,
-    SectorPair,
-    difference,
-)
+from ermea.runtime.analysis.diagnostics import MIXING
+from ermea.runtime.assembly.coherence_generator import BlockLinks, CoherenceGenerator, Pairs
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.threads import threads_for
+from ermea.runtime.charges import ChargeStep, SectorPair
 from ermea.runtime.errors import NarrowWindowWarning, warn
-from ermea.runtime.linear.propagation import propagate_coherences
-from ermea.runtime.spectra.spectrum import Sector
+from ermea.runtime.evolution.propagation import propagate_coherences
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SIZEABLE
 
 _NO_BAND = -1
-_MIXING = 0.1
-_NOTICEABLE = 1e-3
 
 
 class History(NamedTuple):
@@ -46,27 +40,23 @@ class Coherences:
     """Each difference of charges is evolved when it is first asked for."""
 
     def __init__(
-        self,
-        problem: Problem,
-        generator: Generator,
-        initial: Mapping[SectorPair, Array],
-        times: Array,
+        self, generator: Generator, initial: Mapping[SectorPair, Array], times: Array
     ) -> None:
-        self._problem, self._generator, self._times = problem, generator, times
-        self._space = generator.space
-        self._initial: dict[Sector, dict[SectorPair, Array]] = defaultdict(dict)
+        self._generator, self._times = generator, times
+        self._space, self._charges = generator.space, generator.couplings.charges
+        self._initial: dict[ChargeStep, dict[SectorPair, Array]] = defaultdict(dict)
         for sectors, block in initial.items():
-            self._initial[difference(*sectors)][sectors] = block
-        self._histories: dict[Sector, list[History]] = {}
+            self._initial[self._charges.step(*sectors)][sectors] = block
+        self._histories: dict[ChargeStep, list[History]] = {}
 
     @property
-    def steps(self) -> list[Sector]:
+    def steps(self) -> list[ChargeStep]:
         """The differences of charges that the initial state has coherences for."""
         return list(self._initial)
 
-    def histories(self, step: Sector) -> list[History]:
+    def histories(self, step: ChargeStep) -> list[History]:
         if step in self._initial and step not in self._histories:
-            with self._problem.threads(self._space.counts):
+            with threads_for(self._space):
                 self._histories[step] = list(self._evolve(step))
         return self._histories.get(step, [])
 
@@ -74,7 +64,7 @@ class Coherences:
     def _links(self) -> BlockLinks:
         return BlockLinks(self._generator)
 
-    def _evolve(self, step: Sector) -> Iterator[History]:
+    def _evolve(self, step: ChargeStep) -> Iterator[History]:
         initial, bands, mixing = self._initial[step], self._bands(step), 0.0
         for band, pairs in _by_band(bands).items():
             generator = CoherenceGenerator(self._links, pairs)
@@ -83,17 +73,17 @@ class Coherences:
                 start[generator.spans[sectors]] = initial[sectors][pairs[sectors]]
             x = propagate_coherences(generator, start, self._times)
             yield from (History(key, pairs[key], x[span]) for key, span in generator.spans.items())
-            if not self._problem.kernel.secular and self._space.gap < np.inf:
+            if not self._generator.kernel.secular and self._space.gap < np.inf:
                 size = np.maximum(np.abs(start), np.abs(x).max(axis=1))
                 mixing = max(mixing, self._mixing(generator, size, bands, band))
-        if mixing > _MIXING:
+        if mixing > MIXING:
             text = (
                 f"the leads couple coherences between sectors by {mixing:.2g} times the difference "
                 "of their frequencies, but that coupling is dropped: widen `window`"
             )
             warn([NarrowWindowWarning(text)])
 
-    def _bands(self, step: Sector) -> dict[SectorPair, Array]:
+    def _bands(self, step: ChargeStep) -> dict[SectorPair, Array]:
         """For each block with this difference of charges, the band of each element."""
         blocks, initial = self._space.blocks, self._initial[step]
         seeds = {}
@@ -106,7 +96,7 @@ class Coherences:
         starts, ends = _merged(low, high, self._space.gap)
         bands = {}
         for first in blocks:
-            if (second := difference(first, step)) in blocks:
+            if (second := self._charges.moved(first, self._charges.reverse(step))) in blocks:
                 low, high = self._ranges((first, second), self._links.frequencies((first, second)))
                 if (first, second) in seeds:
                     # A pair of wide clusters can touch several bands, and belongs to its own.
@@ -136,8 +126,8 @@ class Coherences:
         band: int,
     ) -> float:
         """The largest coupling over detuning, from a sizeable element to one outside its band."""
-        near = self._generator.links.strength.sum() / _MIXING
-        if near <= self._space.gap or size.max() < _NOTICEABLE:
+        near = self._generator.couplings.level_width / MIXING
+        if near <= self._space.gap or size.max() < SIZEABLE:
             return 0.0
         width, pairs, inside = np.ptp(generator.frequency) / 2 + near, {}, []
         for sectors, labels in bands.items():
@@ -146,7 +136,7 @@ class Coherences:
                 pairs[sectors] = Pairs(*np.nonzero(close))
                 inside.append(labels[close] == band)
         members = np.concatenate(inside)
-        sizeable, outside = np.flatnonzero(members)[size >= _NOTICEABLE], np.flatnonzero(~members)
+        sizeable, outside = np.flatnonzero(members)[size >= SIZEABLE], np.flatnonzero(~members)
         if not len(outside):
             return 0.0
         wide = CoherenceGenerator(self._links, pairs)

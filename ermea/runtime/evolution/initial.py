@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ermea.runtime.assembly.coherences import SectorPair, difference
-from ermea.runtime.assembly.landscape import Counts, Landscape
-from ermea.runtime.assembly.problem import Problem
-from ermea.runtime.operators import bind_operator, charge_steps, mode_text
+from ermea.runtime.assembly.ranking import Ranking
+from ermea.runtime.charges import Sector, SectorPair
+from ermea.runtime.operators import bind_operator, mode_text
 from ermea.runtime.spectra.fock import signs
-from ermea.runtime.spectra.spectrum import Sector
+from ermea.runtime.spectra.spectrum import Counts
 from ermea.runtime.state import SteadyState
-from ermea.runtime.system import Array, Polynomial
+from ermea.runtime.system import Array, Polynomial, System
+from ermea.runtime.tolerances import NOISE, SIZEABLE
 
 Blocks = dict[SectorPair, Array]
 """σ among the kept eigenstates. Of a block and its adjoint, the greater sector has the rows."""
@@ -57,7 +57,7 @@ class InEigenbasis(NamedTuple):
         return {(s, s): _fitted(self.sigma[s], counts[s]) for s in counts if s in self.sigma}
 
 
-class _Part(NamedTuple):
+class _Mixture(NamedTuple):
     """V `weights` V†. The rows of V are the occupations of some sectors."""
 
     vectors: Mapping[Sector, Array]
@@ -67,11 +67,11 @@ class _Part(NamedTuple):
 class InOccupations(NamedTuple):
     """A sum of parts that know nothing of the eigenstates."""
 
-    landscape: Landscape
-    parts: Sequence[_Part]
+    ranking: Ranking
+    parts: Sequence[_Mixture]
 
     def blocks(self, counts: Counts) -> Blocks:
-        spectrum = self.landscape.spectrum
+        spectrum = self.ranking.spectrum
         blocks: Blocks = {}
         for vectors, weights in self.parts:
             overlaps = {
@@ -87,13 +87,14 @@ class InOccupations(NamedTuple):
 
     def mean(self, operator: Polynomial) -> complex:
         """Tr(operator σ), with no state left out."""
-        act, steps = self.landscape.spectrum.act, charge_steps(operator, self.landscape.system)
+        act, charges = self.ranking.spectrum.act, self.ranking.spectrum.charges
+        steps = {charges.step_of(*term) for term in operator.terms}
         return complex(
             sum(
                 np.vdot(vectors[target], act(operator, target, source, vectors[source]) @ weights)
                 for vectors, weights in self.parts
                 for target, source in product(vectors, repeat=2)
-                if difference(target, source) in steps
+                if charges.step(target, source) in steps
             )
         )
 
@@ -101,38 +102,39 @@ class InOccupations(NamedTuple):
 Preparation = InEigenbasis | InOccupations
 
 
-def preparation(problem: Problem, initial: object) -> Preparation | None:
+def preparation(system: System, ranking: Ranking, initial: object) -> Preparation | None:
     """None stands for the ground level."""
-    landscape = problem.landscape
     if isinstance(initial, str):
-        betas = {lead.beta for lead in landscape.system.leads}
+        betas = set(ranking.drive.betas.tolist())
         if initial == "ground" or (initial == "thermal" and betas == {np.inf}):
             return None
         if initial != "thermal":
             raise ValueError(f"initial must be 'ground', 'thermal' or a state, not {initial!r}")
         if len(betas) > 1:
             raise ValueError("the leads' temperatures differ: pass initial=ermea.Thermal(beta, mu)")
-        initial = Thermal(betas.pop(), landscape.mu)
+        initial = Thermal(betas.pop(), float(ranking.drive.mu))
     if isinstance(initial, Thermal):
-        return _thermal(landscape, initial)
+        return _thermal(ranking, initial)
     if isinstance(initial, SteadyState):
-        return _carried_over(landscape, initial)
+        return _carried_over(system, ranking, initial)
     if isinstance(initial, Mapping):
-        return _given(landscape, initial)
-    return _created(landscape, bind_operator(initial, problem.system, problem.params))
+        return _given(ranking, initial)
+    return _created(ranking, bind_operator(initial, system))
 
 
 def _fitted(matrix: Array, count: int) -> Array:
     return np.pad(matrix[:count, :count], (0, max(0, count - len(matrix))))
 
 
-def _thermal(landscape: Landscape, thermal: Thermal) -> InEigenbasis:
-    modes, limit = len(landscape.system.labels), np.inf
-    if thermal.beta and not landscape.spectrum.complete:
-        limit = landscape.lowest_cost + 35 / thermal.beta + modes * abs(thermal.mu - landscape.mu)
+def _thermal(ranking: Ranking, thermal: Thermal) -> InEigenbasis:
+    spectrum, limit = ranking.spectrum, np.inf
+    if thermal.beta:
+        detuning = spectrum.most_charge * abs(thermal.mu - float(ranking.drive.mu))
+        limit = spectrum.free_limit(ranking.lowest_cost + 35 / thermal.beta + detuning)
+    particles = spectrum.charges.particles_in
     energies = {
-        sector: landscape.energies(sector)[:count] - thermal.mu * sum(sector)
-        for sector, count in landscape.below(limit).items()
+        sector: ranking.energies(sector)[:count] - thermal.mu * particles(sector)
+        for sector, count in ranking.below(limit).items()
     }
     lowest = min(values[0] for values in energies.values())
     weights = {s: np.exp(-thermal.beta * (values - lowest)) for s, values in energies.items()}
@@ -140,20 +142,20 @@ def _thermal(landscape: Landscape, thermal: Thermal) -> InEigenbasis:
     return InEigenbasis({sector: np.diag(values / total) for sector, values in weights.items()})
 
 
-def _carried_over(landscape: Landscape, state: SteadyState) -> Preparation:
+def _carried_over(system: System, ranking: Ranking, state: SteadyState) -> Preparation:
     """The same state under another Hamiltonian, which may conserve other charges."""
-    before, labels = state._problem.landscape, landscape.system.labels
-    for label in sorted(set(labels).symmetric_difference(before.system.labels), key=str):
+    labels, old_labels, before = system.labels, state._system.labels, state._space.spectrum
+    for label in sorted(set(labels).symmetric_difference(old_labels), key=str):
         owner = "this model" if label in labels else "the initial state's model"
         raise ValueError(f"a quench needs the same modes, but only {owner} has {mode_text(label)}")
-    if before.spectrum is landscape.spectrum and before.system.labels == labels:
+    if before is ranking.spectrum and old_labels == labels:
         return InEigenbasis(state.sigma)
-    places, parts = [labels.index(label) for label in before.system.labels], []
+    places, parts = [labels.index(label) for label in old_labels], []
     for sector, sigma in state.sigma.items():
-        masks, phases = _renumbered(before.spectrum.basis(sector), places)
-        vectors = phases[:, None] * before.spectrum.vectors(sector, len(sigma))
-        parts.append(_Part(_by_sector(landscape, masks, vectors), sigma))
-    return InOccupations(landscape, parts)
+        masks, phases = _renumbered(before.basis(sector), places)
+        vectors = phases[:, None] * before.vectors(sector, len(sigma))
+        parts.append(_Mixture(_by_sector(ranking, masks, vectors), sigma))
+    return InOccupations(ranking, parts)
 
 
 def _renumbered(masks: Array, places: Sequence[int]) -> tuple[Array, Array]:
@@ -166,12 +168,11 @@ def _renumbered(masks: Array, places: Sequence[int]) -> tuple[Array, Array]:
     return moved, phases
 
 
-def _by_sector(landscape: Landscape, masks: Array, vectors: Array) -> dict[Sector, Array]:
+def _by_sector(ranking: Ranking, masks: Array, vectors: Array) -> dict[Sector, Array]:
     """Columns with a row for each of the occupations `masks`, split by sector."""
-    groups = [sum(1 << mode for mode in group) for group in landscape.system.groups]
-    charges, split = np.bitwise_count(masks[:, None] & groups), {}
+    charges, split = ranking.spectrum.charges.of_occupations(masks), {}
     for sector in np.unique(charges, axis=0).tolist():
-        basis, inside = landscape.spectrum.basis(tuple(sector)), (charges == sector).all(axis=1)
+        basis, inside = ranking.spectrum.basis(tuple(sector)), (charges == sector).all(axis=1)
         order = np.argsort(basis)
         columns = np.zeros((len(basis), vectors.shape[1]), vectors.dtype)
         columns[order[np.searchsorted(basis, masks[inside], sorter=order)]] = vectors[inside]
@@ -179,7 +180,7 @@ def _by_sector(landscape: Landscape, masks: Array, vectors: Array) -> dict[Secto
     return split
 
 
-def _created(landscape: Landscape, creators: Polynomial) -> InOccupations:
+def _created(ranking: Ranking, creators: Polynomial) -> InOccupations:
     """The pure state that a polynomial of creators makes of the vacuum."""
     amplitudes: dict[int, complex] = defaultdict(complex)
     for (modes, annihilated), value in zip(creators.terms, creators.coefficients, strict=True):
@@ -191,21 +192,21 @@ def _created(landscape: Landscape, creators: Polynomial) -> InOccupations:
         raise ValueError("the initial operator gives zero on the vacuum: write it with creators")
     vector /= np.abs(vector).max()
     vector /= np.linalg.norm(vector)
-    vectors = _by_sector(landscape, np.array(list(amplitudes)), vector[:, None])
-    return InOccupations(landscape, [_Part(vectors, np.ones((1, 1)))])
+    vectors = _by_sector(ranking, np.array(list(amplitudes)), vector[:, None])
+    return InOccupations(ranking, [_Mixture(vectors, np.ones((1, 1)))])
 
 
-def _given(landscape: Landscape, blocks: Mapping[Sector, ArrayLike]) -> InEigenbasis:
+def _given(ranking: Ranking, blocks: Mapping[Sector, ArrayLike]) -> InEigenbasis:
     matrices = {tuple(sector): np.asarray(matrix, complex) for sector, matrix in blocks.items()}
     for sector, matrix in matrices.items():
-        if sector not in landscape.all_states:
+        if sector not in ranking.all_states:
             raise ValueError(f"the initial state's sector {sector} is not one of this model's")
-        size = landscape.all_states[sector]
+        size = ranking.all_states[sector]
         if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] <= size:
             raise ValueError(f"the initial σ in {sector} must be square, with up to {size} rows")
-        if not np.allclose(matrix, matrix.conj().T, rtol=0, atol=1e-10):
+        if not np.allclose(matrix, matrix.conj().T, rtol=0, atol=NOISE):
             raise ValueError(f"the initial σ in {sector} is not a finite Hermitian matrix")
     trace = sum(np.trace(matrix).real for matrix in matrices.values())
-    if abs(trace - 1) > 1e-4:
+    if abs(trace - 1) > SIZEABLE / 10:
         raise ValueError(f"the initial state has trace {trace:.6g}, not 1")
     return InEigenbasis({sector: matrix / trace for sector, matrix in matrices.items()})

@@ -7,11 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from ermea.runtime.assembly.coherences import CoherenceGenerator
+from ermea.runtime.assembly.coherence_generator import CoherenceGenerator
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError, TooLargeError
 from ermea.runtime.resources import require_memory
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import NOISE, RESOLUTION
 
 DENSE_LIMIT = 8000
 _MOST_STEPS = 1e6
@@ -104,8 +105,8 @@ def _by_steps(apply: Callable[[Array], Array], start: Array, times: Array) -> Ar
         start,
         method="DOP853",
         t_eval=distinct,
-        rtol=1e-10,
-        atol=1e-12 / np.sqrt(len(start)),
+        rtol=NOISE,
+        atol=RESOLUTION / np.sqrt(len(start)),
     )
     if not result.success:
         raise ConvergenceError(f"the time integration failed: {result.message}")

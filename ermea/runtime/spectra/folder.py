@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import os
-import uuid
 import warnings
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ermea.runtime.errors import ErmeaWarning
 from ermea.runtime.system import Array
+from ermea.storage import replacing
 
 FORMAT = 1
 
 
-class SpectrumCache:
+class SpectrumFolder:
     """Files are named by a hash of `content` and of an item. Without a folder, nothing is kept."""
 
     def __init__(self, folder: str | os.PathLike[str] | None, content: object) -> None:
@@ -61,21 +61,15 @@ class SpectrumCache:
             )
         return None
 
-    def save(self, item: object, **arrays: Any) -> None:
+    def save(self, item: object, **arrays: ArrayLike) -> None:
         path = self._path(item)
         if path is None:
             return
-        # Other processes may read or write the same item, so it appears whole or not at all.
-        draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
         try:
-            with draft.open("wb") as stream:
-                np.savez(stream, format=FORMAT, name=path.name, **arrays)
-            draft.replace(path)
+            with replacing(path) as stream:
+                np.savez(stream, format=FORMAT, name=path.name, **arrays)  # type: ignore[arg-type]
         except OSError as error:
             warnings.warn(f"the spectrum was not cached: {error}", ErmeaWarning, stacklevel=2)
-        finally:
-            if draft.exists():
-                draft.unlink()
 
     def _path(self, item: object) -> Path | None:
         return self._folder and self._folder / f"{self._content}-{_hash(item)}.npz"

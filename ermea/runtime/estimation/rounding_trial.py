@@ -13,9 +13,9 @@ import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.shake import CLOSE, Shake
+from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.errors import ConvergenceError
-from ermea.runtime.linear.accuracy import Yardstick
-from ermea.runtime.linear.rounding_bound import (
+from ermea.runtime.estimation.rounding_bound import (
     ELEMENT_ROUNDING,
     MANY,
     lost_splitting,
@@ -23,15 +23,16 @@ from ermea.runtime.linear.rounding_bound import (
     rounding_bound,
     turns,
 )
+from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.linear.steady import Solution, find_steady_state
-from ermea.runtime.options import DEFAULT_RTOL
+from ermea.runtime.tolerances import DEFAULT_RTOL, RESOLUTION
 
 # The part of a tolerance that rounding may take unexamined.
 _MINOR = 0.05
 # A trial is a random sample of the error, and may fall short of it: two less so than one.
 _SAFETY, _LONE_SAFETY = 4.0, 50.0
 # The feed of a coherence sums products of either sign, so it is rougher than a rate.
-_FEED_ROUNDING = 2e-12
+_FEED_ROUNDING = 2 * RESOLUTION
 
 
 def harmless(tolerance: float) -> float:
@@ -41,6 +42,11 @@ def harmless(tolerance: float) -> float:
 
 def rounding_error(solution: Solution, tolerance: float) -> float:
     """The relative error, found well enough to be judged against the tolerance."""
+    with threads_for(solution.generator.space):
+        return _rounding_error(solution, tolerance)
+
+
+def _rounding_error(solution: Solution, tolerance: float) -> float:
     generator, x = solution.generator, solution.x
     bound = float(rounding_bound(generator, x, _slowness(solution)))
     if bound <= harmless(tolerance) and not solution.solver.cancelled:
@@ -67,7 +73,7 @@ def _slowness(solution: Solution) -> float:
     np.maximum.at(weights, space.row[near], populations[space.column[near]])
     source = np.zeros(len(x))
     source[near] = rates[near] * weights[space.row[near]]
-    if space.size > space.state_count:
+    if space.has_coherences:
         # What flows through a coherence can cancel to far less, as it does in a cold blockade.
         through = np.abs(x) * (rates + np.abs(generator.drift)) * (space.row != space.column)
         through *= 1 + _FEED_ROUNDING / (ELEMENT_ROUNDING + mixing(generator, x))
@@ -77,8 +83,8 @@ def _slowness(solution: Solution) -> float:
         size = np.abs(change[space.diagonal]).sum()
         size += np.abs(change[space.row != space.column]).max(initial=0.0)
         # Through coherences, a current that cancels magnifies errors as a slow mode does.
-        if space.size > space.state_count and space.landscape.is_driven:
-            size += Yardstick(generator, x).measure(change)
+        if space.has_coherences and generator.couplings.drive.is_on:
+            size += ErrorNorm(generator, x).measure(change)
     return float(size)
 
 
@@ -94,15 +100,15 @@ def _trial(solution: Solution, tolerance: float, seed: int) -> float:
     other = find_steady_state(shaken, 2 * _MINOR * tolerance / _LONE_SAFETY, x)
     # Which of two close states holds a population is up to rounding, so they count together.
     energies, errors = (space.by_state(attrgetter(name)) for name in ("energies", "errors"))
-    apart = (np.abs(np.diff(energies)) > CLOSE * errors[1:]) | (np.diff(space.particles) > 0)
+    apart = (np.abs(np.diff(energies)) > CLOSE * errors[1:]) | (np.diff(space.height) > 0)
     change, group = np.zeros(len(x)), np.cumsum(np.append(0, apart))
     sums = np.bincount(group, (other.x - x)[space.diagonal])
     change[space.diagonal] = (sums / np.bincount(group))[group]
-    yardstick = Yardstick(generator, x)
-    currents = Yardstick(shaken, other.x).currents - yardstick.currents
-    if space.size > space.state_count:
+    norm = ErrorNorm(generator, x)
+    currents = ErrorNorm(shaken, other.x).currents - norm.currents
+    if space.has_coherences:
         # Interference passes the rounding of one lead's fluxes on to the others.
-        currents *= np.abs(currents) > yardstick.noise.max()
+        currents *= np.abs(currents) > norm.noise.max()
     # Without a bias, the currents are what is left of fluxes that should cancel.
-    currents *= space.landscape.is_driven
-    return yardstick.measure(change, currents - yardstick.functionals @ change)
+    currents *= generator.couplings.drive.is_on
+    return norm.measure(change, currents - norm.functionals @ change)

@@ -17,16 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ermea.runtime.assembly.generator import Generator, Route
-from ermea.runtime.assembly.links import Link, apply_filters
+from ermea.runtime.assembly.clusters import Block
+from ermea.runtime.assembly.generator import CutLink, Generator
+from ermea.runtime.assembly.link import Energies, Link
 from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
-from ermea.runtime.assembly.space import Block
+from ermea.runtime.charges import ChargeStep, Sector, SectorPair
 from ermea.runtime.resources import require_memory
-from ermea.runtime.spectra.spectrum import Sector
 from ermea.runtime.system import Array
-
-SectorPair = tuple[Sector, Sector]
-"""The sectors of a block's rows and of its columns."""
 
 _BYTES_PER_ELEMENT = 64
 
@@ -38,22 +35,19 @@ class Pairs(NamedTuple):
     column: Array
 
 
-def difference(first: Sector, second: Sector) -> Sector:
-    return tuple(a - b for a, b in zip(first, second, strict=True))
-
-
 class BlockLinks:
     """The links of a kept space, joined for the two sectors of a block. They are made once."""
 
     def __init__(self, generator: Generator) -> None:
         self.kernel, self.space = generator.kernel, generator.space
+        self.charges = generator.couplings.charges
         self._generator = Generator(
             generator.links, generator.space, generator.virtual_threshold, coherent=True
         )
-        self._routes: dict[Sector, dict[Sector, Route]] = {s: {} for s in self.space.blocks}
-        for route in self._generator.routes:
-            link = route.virtual
-            self._routes[link.source][difference(link.target, link.source)] = route
+        self._leaving: dict[Sector, dict[ChargeStep, CutLink]] = {s: {} for s in self.space.blocks}
+        for cut in self._generator.cut_links:
+            ends = cut.virtual.ends
+            self._leaving[ends.source][self.charges.step(ends.target, ends.source)] = cut
         self._gains: dict[SectorPair, dict[SectorPair, Link]] = {}
         self._losses: dict[SectorPair, list[Link]] = {}
 
@@ -71,7 +65,7 @@ class BlockLinks:
 
     def resolution(self, sectors: SectorPair) -> Array:
         """For each element of a block: frequencies closer than this to its own are equal to it."""
-        states, blocks = self.space.landscape.spectrum.states, self.space.blocks
+        states, blocks = self.space.spectrum.states, self.space.blocks
         first, second = (states(sector).widths[: blocks[sector].count] for sector in sectors)
         gates = abs(self._offset(sectors))
         resolution: Array = first[:, None] + second + 16 * math.ulp(gates)
@@ -80,10 +74,10 @@ class BlockLinks:
     def gains(self, sectors: SectorPair) -> dict[SectorPair, Link]:
         """By the block that they lead to. The states of the first sector come first."""
         if sectors not in self._gains:
-            first, second = (self._routes[sector] for sector in sectors)
+            first, second = (self._leaving[sector] for sector in sectors)
             both = [(first[step].kept, second[step].kept) for step in first if step in second]
             self._gains[sectors] = {
-                (left.target, right.target): self._joined(left, sectors[1], right)
+                (left.ends.target, right.ends.target): self._joined(left, sectors[1], right)
                 for left, right in both
                 if len(left.L) and len(right.L)
             }
@@ -92,25 +86,25 @@ class BlockLinks:
     def losses(self, sectors: SectorPair) -> list[Link]:
         """Those that leave the first sector. The second gives only its energies."""
         if sectors not in self._losses:
-            links = (route.virtual for route in self._routes[sectors[0]].values())
+            links = (cut.virtual for cut in self._leaving[sectors[0]].values())
             self._losses[sectors] = [self._joined(x, sectors[1], None) for x in links if len(x.L)]
         return self._losses[sectors]
 
     def _energies(self, sector: Sector) -> Array:
-        return self.space.landscape.spectrum.energies(sector)[: self.space.blocks[sector].count]
+        return self.space.spectrum.energies(sector)[: self.space.blocks[sector].count]
 
     def _offset(self, sectors: SectorPair) -> float:
         """How far the gates raise the second sector above the first."""
-        return float(self.space.landscape.offset_between(*sectors[::-1]))
+        return float(self.space.ranking.offset_between(*sectors[::-1]))
 
     def _joined(self, left: Link, sector: Sector, right: Link | None) -> Link:
-        offset, energies = self._offset((left.source, sector)), self._energies(sector)
+        offset, energies = self._offset((left.ends.source, sector)), self._energies(sector)
         if right is None:
-            routes = self._routes[sector].values()
-            means = next((route.virtual.source_mean for route in routes), energies)
-            nothing = np.zeros((0, len(left.channels), len(energies)))
+            cuts = self._leaving[sector].values()
+            means = next((cut.virtual.sources.mean for cut in cuts), energies)
+            nothing = np.zeros((0, len(left.ends.couplings), len(energies)))
             right = replace(
-                left.part(slice(0), slice(0)), L=nothing, source_energy=energies, source_mean=means
+                left.part(slice(0), slice(0)), L=nothing, sources=Energies(energies, means)
             )
         rows, channels, columns = left.L.shape
         L = np.zeros(
@@ -118,15 +112,13 @@ class BlockLinks:
             np.result_type(left.L, right.L),
         )
         L[:rows, :, :columns], L[rows:, :, columns:] = left.L, right.L
-        link = replace(
-            left,
-            L=L,
-            source_energy=np.append(left.source_energy, right.source_energy + offset),
-            target_energy=np.append(left.target_energy, right.target_energy + offset),
-            source_mean=np.append(left.source_mean, right.source_mean + offset),
-            target_mean=np.append(left.target_mean, right.target_mean + offset),
-        )
-        return link.filtered(apply_filters(self.kernel, link))
+        sources = _appended(left.sources, right.sources, offset)
+        targets = _appended(left.targets, right.targets, offset)
+        return replace(left, L=L, sources=sources, targets=targets).filtered(self.kernel)
+
+
+def _appended(first: Energies, second: Energies, offset: float) -> Energies:
+    return Energies(*(np.append(a, b + offset) for a, b in zip(first, second, strict=True)))
 
 
 class CoherenceGenerator:
@@ -143,7 +135,7 @@ class CoherenceGenerator:
         self.frequency = np.concatenate([links.frequencies(key)[pairs[key]] for key in pairs])
         self.carrier = float(self.frequency.min() + self.frequency.max()) / 2
         # A fermion that jumps passes an odd operator with a change of sign.
-        self._sign = -1 if sum(difference(*next(iter(pairs)))) % 2 else 1
+        self._sign = -1 if links.charges.is_odd(links.charges.step(*next(iter(pairs)))) else 1
 
     @property
     def pace(self) -> float:

@@ -1,0 +1,197 @@
+"""The jump operators from one sector to another, as a kernel sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ermea.runtime.batch_axis import ONE_POINT, BatchAxis
+from ermea.runtime.charges import Sector
+from ermea.runtime.couplings import Rates
+from ermea.runtime.kernel import Environment, Kernel
+from ermea.runtime.system import Array, PerPoint, real_if_possible
+from ermea.runtime.tolerances import RESOLUTION, SUM_ROUNDING
+
+Filters = tuple[Array, ...]
+"""A named tuple of the kernel's own class."""
+
+
+def _like(filters: Filters, arrays: Iterable[Array]) -> Filters:
+    return tuple.__new__(type(filters), arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class Baths:
+    """The rates of a link's couplings, side by side on axis 1."""
+
+    baths: Sequence[Rates]
+    params: Mapping[str, float]
+    lamb_shift: bool
+
+    @property
+    def band_width(self) -> float:
+        return min(bath.band_width for bath in self.baths)
+
+    def rate(self, w: Array) -> Array:
+        return self._side_by_side(lambda bath, w: bath.rate(w), w)
+
+    def shift(self, w: Array) -> Array:
+        if not self.lamb_shift:
+            return np.zeros(w.shape)
+        return self._side_by_side(lambda bath, w: bath.shift(w), w)
+
+    def _side_by_side(self, evaluate: Callable[[Rates, Array], Array], w: Array) -> Array:
+        if w.shape[1] > 1:  # as in rate(w + shift(w))
+            columns = [evaluate(bath, w[:, k : k + 1]) for k, bath in enumerate(self.baths)]
+            return np.concatenate(columns, axis=1)
+        values = {bath: evaluate(bath, w) for bath in dict.fromkeys(self.baths)}
+        if len(values) == 1:
+            return values[self.baths[0]]
+        return np.concatenate([values[bath] for bath in self.baths], axis=1)
+
+
+class Energies(NamedTuple):
+    """Those of the states on one side of a link, without the gates."""
+
+    own: Array
+
+    mean: Array
+    """Of each state's cluster, if the kernel uses that."""
+
+    def part(self, states: slice) -> Energies:
+        return Energies(self.own[states], self.mean[states])
+
+
+class LinkEnds(NamedTuple):
+    """What stays the same in every part of a link."""
+
+    source: Sector = ()
+    target: Sector = ()
+
+    couplings: Array = np.zeros(1, int)
+    """Which ones stand along axis 1 of the link's arrays."""
+
+    weight: int = 1
+    """How many links it stands for in a folded space. L holds the root of that."""
+
+    approximate: bool = False
+    """Whether pseudo-states stand for some of the target's states."""
+
+    batch: BatchAxis = ONE_POINT
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The couplings that share a step, from the first states of a sector.
+
+    It is the `Jump` of `kernel.py`.
+    """
+
+    baths: Environment
+    L: Array
+    sources: Energies
+    targets: Energies
+
+    gate: PerPoint = 0.0
+    """How far the gates raise the source above the target."""
+
+    ends: LinkEnds = field(default_factory=LinkEnds)
+    filters: Filters = ()
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        return self.baths.params
+
+    @property
+    def band_width(self) -> float:
+        return self.baths.band_width
+
+    def rate(self, w: Array) -> Array:
+        return self.baths.rate(w)
+
+    def shift(self, w: Array) -> Array:
+        return self.baths.shift(w)
+
+    @cached_property
+    def w(self) -> Array:
+        return self.frequencies(self.sources.own, self.targets.own)
+
+    @cached_property
+    def w_mean(self) -> Array:
+        return self.frequencies(self.sources.mean, self.targets.mean)
+
+    @cached_property
+    def resolution(self) -> Array:
+        return self.resolution_between(self.sources.own, self.targets.own)
+
+    def frequencies(self, source: Array, target: Array) -> Array:
+        w: Array = source[None, None, :] - target[:, None, None] + self.gate
+        return w
+
+    def resolution_between(self, source: Array, target: Array) -> Array:
+        """The error of `frequencies`."""
+        blur = self.blur(source)[None, None, :] + self.blur(target)[:, None, None]
+        return np.asarray(blur + SUM_ROUNDING * np.abs(self.gate))
+
+    def blur(self, energies: Array) -> Array:
+        """The error of these energies: their own rounding, and what the higher levels pass on.
+
+        Levels far beyond the band, as with a huge U, do not blur those within it.
+        """
+        highest = max(np.abs(x.own).max(initial=0.0) for x in (self.sources, self.targets))
+        shared = RESOLUTION / 4 * min(highest, 100 * self.band_width or np.inf)
+        return np.asarray(SUM_ROUNDING * np.abs(energies) + shared)
+
+    def filtered(self, kernel: Kernel) -> Link:
+        return replace(self, filters=_filters(kernel, self))
+
+    def extending(self, shorter: Link, kernel: Kernel) -> Link:
+        """Like `filtered`, where a link from fewer source states has done part of the work."""
+        more = _filters(kernel, self.part(slice(None), slice(len(shorter.sources.own), None)))
+        arrays = (
+            self.L if old is shorter.L else np.concatenate((old, new), axis=2)
+            for old, new in zip(shorter.filters, more, strict=True)
+        )
+        return replace(self, filters=_like(more, arrays))
+
+    def moduli(self) -> Link:
+        """With filters whose terms cannot cancel."""
+        return replace(self, filters=_like(self.filters, map(np.abs, self.filters)))
+
+    def part(self, rows: slice, columns: slice) -> Link:
+        """The same link between fewer states."""
+        return Link(
+            self.baths,
+            self.L[rows, :, columns],
+            self.sources.part(columns),
+            self.targets.part(rows),
+            self.gate,
+            self.ends,
+            _like(self.filters, [array[rows, :, columns] for array in self.filters]),
+        )
+
+
+def _filters(kernel: Kernel, link: Link) -> Filters:
+    with np.errstate(all="ignore"):
+        found = kernel.filters(link)
+        # Without the Lamb shift, complex filters are real, and so can their products be.
+        filters = _like(found, map(real_if_possible, found))
+        if all(np.isfinite(array.sum()) for array in filters):
+            return filters
+    # A filter may diverge at a transition that no jump operator makes.
+    made = link.L != 0
+    for array in filters:
+        faulty = made & ~np.isfinite(array)
+        if faulty.any():
+            w = np.broadcast_to(link.w, faulty.shape)[faulty][0]
+            raise ValueError(
+                f"a coefficient of {kernel.name!r} is not finite at the transition energy {w:.12g}."
+                " It has no value there, or overflows."
+                " The Lamb shift diverges at the edge of a flat band, and at μ at zero temperature:"
+                " move the parameters a little, or pass lamb_shift=False"
+            )
+    return _like(filters, (np.where(np.isfinite(array), array, 0) for array in filters))

@@ -1,0 +1,1 @@
+"""Time evolution from a prepared state."""

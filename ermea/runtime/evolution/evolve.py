@@ -1,0 +1,171 @@
+"""Time evolution, on a kept space that grows until little trace is lost."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ermea.runtime.analysis.diagnostics import LEADING_STATES, doubts
+from ermea.runtime.assembly.assemble import assemble
+from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.assembly.problem import Problem, pose
+from ermea.runtime.assembly.space import KeptSpace, pack
+from ermea.runtime.assembly.threads import threads_for
+from ermea.runtime.errors import ConvergenceWarning, ErmeaWarning, NarrowWindowWarning, warn
+from ermea.runtime.evolution.coherences import Coherences
+from ermea.runtime.evolution.initial import Blocks, InOccupations, Preparation, preparation
+from ermea.runtime.evolution.propagation import propagate
+from ermea.runtime.evolution.result import Evolution
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.options import Options
+from ermea.runtime.spectra.spectrum import Spectrum
+from ermea.runtime.system import Array, Polynomial, System
+from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING
+from ermea.runtime.truncation.thresholds import (
+    choose_space,
+    find_targets,
+    first_threshold,
+    threshold_above,
+)
+
+_GROWTH = 1.4
+_CHEAP_UNKNOWNS = 1000
+# Initial coherences that are this part of the tolerance in all are left out.
+_NOT_WORTH_EVOLVING = SIZEABLE / 10
+
+
+class _Start(NamedTuple):
+    """The initial state on a kept space."""
+
+    x: Array
+    coherences: Blocks
+    """What `x` has no place for, and evolves apart from it."""
+
+    dropped: float
+    """The norm of what lies outside the window."""
+
+
+class _Course(NamedTuple):
+    """σ(t) on one kept space."""
+
+    generator: Generator
+    start: _Start
+    x: Array
+
+    lost: float
+    """The trace that is missing at the start, or has leaked by the end."""
+
+
+def evolve(
+    kernel: Kernel,
+    system: System,
+    options: Options,
+    times: Array,
+    initial: object,
+    tolerance: float,
+) -> Evolution:
+    problem = pose(kernel, system, options)
+    whole = preparation(system, problem.ranking, initial)
+    course = _converge(problem, whole, times, tolerance)
+    warn(_remarks(system, course, tolerance))
+    coherences = Coherences(course.generator, course.start.coherences, times)
+    if coherences.steps and kernel.drops_nu:
+        text = (
+            f"{kernel.name!r} is compiled for coherences whose clusters have equal "
+            "energies: on the initial state's other coherences it takes nu, or its mean, as 0"
+        )
+        warn([ErmeaWarning(text)])
+    return Evolution(system, course.generator, times, course.x, coherences, whole, tolerance)
+
+
+def _converge(
+    problem: Problem, whole: Preparation | None, times: Array, tolerance: float
+) -> _Course:
+    fixed = problem.options.threshold
+    threshold = first_threshold(problem) if fixed is None else fixed
+    while True:
+        threshold = min(threshold, problem.virtual_threshold)
+        # A prepared state need not be its own mirror image, so the space is not folded.
+        space = KeptSpace(problem.ranking, choose_space(problem, threshold).counts, problem.gap)
+        find_targets(problem, threshold + _extra_reach(problem, whole))
+        last = fixed is not None or threshold >= problem.virtual_threshold or space.is_whole
+        with threads_for(space):
+            generator = assemble(problem, space)
+            start = _start(generator, whole, _NOT_WORTH_EVOLVING * tolerance)
+        lost = 1 - float(space.trace(start.x))
+        # While it costs little, keep the amplitudes within the tolerance, and not only the weights.
+        careful = isinstance(whole, InOccupations) and space.size < _CHEAP_UNKNOWNS
+        if last or lost <= (max(tolerance**2, SUM_ROUNDING) if careful else tolerance / 2):
+            x, leaked = propagate(generator, start.x, times)
+            lost += np.abs(leaked).max()
+            if last or lost <= tolerance:
+                return _Course(generator, start, x, lost)
+        threshold = threshold_above(problem, threshold, int(_GROWTH * space.kept) + 1)
+
+
+def _remarks(system: System, course: _Course, tolerance: float) -> list[Warning]:
+    generator, start, x, lost = course
+    remarks: list[Warning] = []
+    if lost > tolerance:
+        remarks.append(ConvergenceWarning(f"a trace of {lost:.2g} is lost: raise the threshold"))
+    if start.dropped > tolerance:
+        text = f"coherences of norm {start.dropped:.2g} in the initial state lie outside the window"
+        remarks.append(NarrowWindowWarning(f"{text}, and are dropped"))
+    if (unseen := _unseen(system, generator.space.spectrum, start.coherences)) > tolerance:
+        text = f"coherences in the initial state change a contact's filling by {unseen:.2g}"
+        remarks.append(NarrowWindowWarning(f"{text}, which a secular equation's currents ignore"))
+    lowest = min(
+        range(x.shape[1]),
+        key=lambda k: float(generator.space.lowest_eigenvalue(x[:, k], LEADING_STATES, below=0.0)),
+    )
+    for state in (x[:, lowest], x.mean(axis=1)):
+        for doubt in doubts(generator, state):
+            if doubt.value and doubt.category not in map(type, remarks):
+                remarks.append(doubt.warning(doubt.value))
+    return remarks
+
+
+def _extra_reach(problem: Problem, whole: Preparation | None) -> float:
+    """A loss that depends on σ's frequency looks μ̄ further for each electron between its sides."""
+    if problem.kernel.drift is not None or not isinstance(whole, InOccupations):
+        return 0.0
+    particles = problem.couplings.charges.particles_in
+    spread = max(np.ptp(list(map(particles, part.vectors))) for part in whole.parts)
+    return float(abs(problem.couplings.drive.mu) * spread)
+
+
+def _unseen(system: System, spectrum: Spectrum, coherences: Blocks) -> float:
+    """How much the coherences between the levels of a sector can add to what a lead touches."""
+    within = {first: block for (first, second), block in coherences.items() if first == second}
+    worst = 0.0
+    for lead in system.leads if within else ():
+        weights = lead.channels.conj().T @ lead.channels
+        terms = tuple(((i,), (j,)) for i, j in np.argwhere(weights).tolist())
+        contact = Polynomial(terms, weights[weights != 0] / np.linalg.norm(weights, 2))
+        shares = (spectrum.matrix(contact, s, len(block)).T * block for s, block in within.items())
+        worst = max(worst, 2 * sum(float(np.abs(share).sum()) for share in shares))
+    return worst
+
+
+def _start(generator: Generator, whole: Preparation | None, negligible: float) -> _Start:
+    space = generator.space
+    x, dropped = np.zeros(space.size), 0.0
+    coherences: Blocks = {}
+    if whole is None:
+        x[space.diagonal] = generator.space.ground_level
+        return _Start(x, coherences, dropped)
+    for (first, second), matrix in whole.blocks(space.counts).items():
+        if first == second:
+            block = space.blocks[first]
+            x[block.pairs] = pack(matrix[block.row, block.column])
+            matrix[block.row, block.column] = 0
+            # Only under a secular equation do the other elements evolve on their own.
+            if not generator.kernel.secular:
+                dropped += float(np.square(np.abs(matrix)).sum())
+                continue
+            matrix = np.tril(matrix)
+        matrix[np.abs(matrix) < negligible / space.state_count] = 0
+        if matrix.any():
+            coherences[first, second] = matrix
+    return _Start(x, coherences, dropped**0.5)
