@@ -5,7 +5,7 @@ Names load on first use, so that a generated module imports neither sympy nor ji
 
 import os
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ermea.runtime.operators import set_reader as _set_reader
 
@@ -16,6 +16,11 @@ if os.path.isfile(os.path.join(__path__[0], "symbolic")):
     __path__.append(os.path.dirname(__path__[0]))
 
 if TYPE_CHECKING:
+    from ermea import examples as examples
+    from ermea import molecules as molecules
+    from ermea import plots as plots
+    from ermea import symbolic as symbolic
+    from ermea import testing as testing
     from ermea.interop import to_qutip as to_qutip
     from ermea.model import Lead as Lead
     from ermea.model import Model as Model
@@ -24,8 +29,18 @@ if TYPE_CHECKING:
     from ermea.readers.model_file import read_model_file as read_model_file
     from ermea.runtime.bands import Chain as Chain
     from ermea.runtime.bands import Flat as Flat
+    from ermea.runtime.errors import ConvergenceError as ConvergenceError
+    from ermea.runtime.errors import ConvergenceWarning as ConvergenceWarning
+    from ermea.runtime.errors import ErmeaWarning as ErmeaWarning
+    from ermea.runtime.errors import FailedPointsWarning as FailedPointsWarning
+    from ermea.runtime.errors import NarrowWindowWarning as NarrowWindowWarning
+    from ermea.runtime.errors import NegativePopulationWarning as NegativePopulationWarning
+    from ermea.runtime.errors import SeveralSteadyStatesWarning as SeveralSteadyStatesWarning
+    from ermea.runtime.errors import StrongCouplingWarning as StrongCouplingWarning
+    from ermea.runtime.errors import TooLargeError as TooLargeError
     from ermea.runtime.evolution.initial import Thermal as Thermal
     from ermea.runtime.landauer import landauer as landauer
+    from ermea.runtime.spectra.store import clear_cache as clear_cache
     from ermea.runtime.state import SteadyState as SteadyState
     from ermea.solving import evolve as evolve
     from ermea.solving import solve as solve
@@ -44,6 +59,7 @@ _HOMES = {
     "solve": "solving",
     "evolve": "solving",
     "Thermal": "runtime.evolution.initial",
+    "clear_cache": "runtime.spectra.store",
     "to_qutip": "interop",
     "sweep": "sweeps.sweep",
     "load": "sweeps.files",
@@ -67,7 +83,7 @@ __all__ = list(_HOMES)
 _set_reader(lambda *arguments: import_module("ermea.operators").read_operator(*arguments))
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(import_module(f"ermea.{_HOMES[name]}"), name)
     if name in _MODULES:

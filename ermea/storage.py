@@ -48,4 +48,7 @@ def cache_folder() -> Path:
     """`ERMEA_CACHE_DIR`, or the platform's usual place."""
     if chosen := os.environ.get("ERMEA_CACHE_DIR"):
         return Path(chosen).expanduser()
-    return platformdirs.user_cache_path("ermea", appauthor=False, opinion=False)
+    folder = platformdirs.user_cache_path("ermea", appauthor=False, opinion=False)
+    if not folder.is_absolute():
+        raise RuntimeError("there is no home folder to keep a cache in")
+    return folder

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ermea.runtime.system import Array
 
@@ -21,6 +22,14 @@ class BatchAxis:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_present(self) -> bool:
+        return bool(self.shape)
+
+    def zeros(self, *shape: int, dtype: DTypeLike = float) -> Array:
+        """An array of this shape at each point."""
+        return np.zeros((*shape, *self.shape), dtype)
 
     def lift(self, values: Array) -> Array:
         """Give the axis to values that all points share."""

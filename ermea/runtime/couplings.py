@@ -146,7 +146,7 @@ class Couplings:
 
 
 def _membership(owners: Array) -> Array:
-    return np.eye(int(owners.max()) + 1).take(owners, axis=1)
+    return np.asarray(owners == np.arange(owners.max() + 1)[:, None], float)
 
 
 def _sum_rows(weights: Array, values: Array) -> Array:
@@ -167,7 +167,7 @@ class Drive:
     @cached_property
     def finite_betas(self) -> Array:
         """Zero temperature as one that is merely too low to matter."""
-        return np.minimum(self.betas, 1 / NEGLIGIBLE)
+        return np.asarray(np.minimum(self.betas, 1 / NEGLIGIBLE))
 
     @cached_property
     def push(self) -> float:

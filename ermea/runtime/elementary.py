@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ermea.runtime.formulas.function import MathFunction, Number
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SUM_ROUNDING
 
 
 def _complete(exact: Callable[..., Number], fast: Callable[..., ArrayLike]) -> MathFunction:
@@ -97,7 +98,7 @@ def _by_parts(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 def of_real(function: Callable[[Array], Array], argument: ArrayLike) -> Array:
     """A rate or a shift at a computed frequency: NaN where that is complex, or NaN itself."""
     w = np.asarray(argument)
-    unknown = np.isnan(w) | (np.abs(w.imag) > 1e-14 * np.abs(w.real))
+    unknown = np.isnan(w) | (np.abs(w.imag) > SUM_ROUNDING * np.abs(w.real))
     return np.where(unknown, np.nan, function(np.where(unknown, 0.0, w.real)))
 
 

@@ -2,7 +2,8 @@
 
 The solver hands a kernel one `Jump` at a time: every jump operator that leads from one sector
 to another. Arrays have the axes (target state a, channel, source state b), and in a batch of
-parameter points one more at the end. An axis of length 1 broadcasts.
+parameter points one more at the end. An axis of length 1 broadcasts. To a kernel, a channel is
+just one of the jump operators.
 
 With w1 = E_b − E_a, and w2 the same for the transition of L†, an equation is
 
@@ -22,6 +23,9 @@ from typing import Any, Protocol
 from ermea.runtime.system import Array
 
 KERNEL_FORMAT = 1
+
+# `Any` below is a kernel's own class of filters, which only that kernel knows, or the solver's own
+# form of σ, which a kernel only passes on.
 
 
 class Environment(Protocol):

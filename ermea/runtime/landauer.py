@@ -202,7 +202,7 @@ class _Junction:
                 if excess(low + margin, k) < 0 < excess(high - margin, k):
                     energy = brentq(excess, low + margin, high - margin, (k,), xtol=margin / 100)
                     vector = np.linalg.eigh(self._dressed(np.array(energy)))[1][:, k]
-                    step = 1e-5 * min(energy - low, high - energy)
+                    step = NOISE**0.5 * min(energy - low, high - energy)
                     slope = self._self_energy(
                         self.surface(np.array(energy + 1j * step)).imag / step
                     )

@@ -13,7 +13,7 @@ import numpy as np
 from ermea.runtime.formulas.extrapolation import (
     ACCEPTABLE,
     ACCURATE,
-    UNDERFLOW,
+    LOST_RATE,
     DoubtfulPoints,
     by_mpmath,
     is_within,
@@ -25,6 +25,7 @@ from ermea.runtime.formulas.function import Floats, Formula
 from ermea.runtime.formulas.rounded import Rounded
 from ermea.runtime.kernel import Environment
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import NOISE
 
 __all__ = ["accurate", "equal", "limit"]
 
@@ -32,7 +33,7 @@ __all__ = ["accurate", "equal", "limit"]
 def equal(x: Floats, y: Floats) -> Array:
     """The comparison in modules of the first release, which holds for energies of order 1."""
     size = np.maximum(np.maximum(np.abs(x), np.abs(y)), 1.0)
-    return np.asarray(np.abs(x - y) <= 1e-10 * size, float)
+    return np.asarray(np.abs(x - y) <= NOISE * size, float)
 
 
 def accurate(
@@ -55,7 +56,7 @@ def accurate(
             return best.value[()]
         # An infinite parameter is a limit already. A bath that diverges is the solver's to report.
         doubtful = reduce(np.logical_and, map(np.isfinite, inputs), doubtful)
-        errors = [np.where(x == 0, UNDERFLOW, 0.0) for x in bath]
+        errors = [np.where(x == 0, LOST_RATE, 0.0) for x in bath]
         better = by_mpmath(formula, variables, bath, errors, fixed, doubtful)
         found = is_within(better, ACCEPTABLE, underflow_allowance(bath)) | (better.error == 0)
         pole = np.isinf(best.value) & (rounded.error == np.inf)

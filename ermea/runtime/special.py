@@ -17,6 +17,7 @@ from scipy import special as sp
 from ermea.runtime.formulas import integration
 from ermea.runtime.formulas.function import MathFunction, Number, Operation
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import HALF_THE_DIGITS, SUM_ROUNDING
 
 _ULPS = 200.0
 _HIGHEST_ORDER = 30
@@ -175,7 +176,7 @@ uppergamma = _on(
 lowergamma = _on(
     _lowergamma,
     lambda s, x: sp.gamma(s) * sp.gammainc(s, x),
-    lambda s, x: (s > 0) & (s < _HIGHEST_ORDER) & (x > 1e-8),
+    lambda s, x: (s > 0) & (s < _HIGHEST_ORDER) & (x > HALF_THE_DIGITS),
 )
 beta = _on(mpmath.beta, sp.beta, lambda a, b: (a > 0) & (b > 0) & (a + b < 100))
 betainc = MathFunction(_betainc)
@@ -196,7 +197,7 @@ zeta = _on(
 polylog = MathFunction(mpmath.polylog)
 LambertW = _on(
     lambda z, k: mpmath.lambertw(z, int(k.real)) if mpmath.isint(k) else mpmath.nan,
-    lambda z, k: sp.lambertw(z, k.astype(int), tol=1e-14),
+    lambda z, k: sp.lambertw(z, k.astype(int), tol=SUM_ROUNDING),
     lambda z, k: (k == np.round(k)) & (np.abs(z + 1 / math.e) > 0.01) & (z != 0),
 )
 

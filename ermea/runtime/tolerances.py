@@ -1,4 +1,4 @@
-"""Every number by which the runtime calls something equal, zero or accurate enough.
+"""The numbers by which the runtime calls something equal, zero or accurate enough.
 
 Each is relative to a scale that its user names, so no result depends on the unit of energy.
 Where a method needs a margin, it states a factor on one of these.

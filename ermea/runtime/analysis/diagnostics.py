@@ -104,18 +104,18 @@ def _dropped_mixing(generator: Generator, x: Array) -> Array:
             if ((steps > space.gap) & (steps < near)).any():
                 counts[sector] = count
     if not counts:
-        return np.zeros(space.batch.shape)
+        return space.batch.zeros()
     wide = KeptSpace(space.ranking, counts, np.inf)
     try:
         drift = Generator(links, wide, generator.virtual_threshold).drift
     except ValueError:
         # A Lamb shift that diverges mixes the states without bound.
-        return np.full(space.batch.shape, np.inf)
-    worst = np.zeros(space.batch.shape)
+        return space.batch.zeros() + np.inf
+    worst = space.batch.zeros()
     for sector, block in wide.blocks.items():
         energies, kept = spectrum.energies(sector)[: block.count], space.blocks[sector]
         cluster = np.cumsum(np.diff(energies, prepend=energies[0]) > space.gap)
-        filled = np.zeros((max(block.count, kept.count), *space.batch.shape), bool)
+        filled = space.batch.zeros(max(block.count, kept.count), dtype=bool)
         filled[: kept.count] = populations[kept.states] > SIZEABLE
         apart = np.flatnonzero(cluster[block.row] != cluster[block.column])
         mixing = np.abs(drift[block.pairs][apart] / wide.splitting[block.pairs][apart])
@@ -127,7 +127,7 @@ def _dropped_mixing(generator: Generator, x: Array) -> Array:
 def _broadening(generator: Generator, x: Array) -> Array:
     """The largest width of a transition out of a populated state that exceeds the temperature."""
     space, couplings, drive = generator.space, generator.couplings, generator.couplings.drive
-    worst = np.zeros(space.batch.shape)
+    worst = space.batch.zeros()
     if couplings.level_width * drive.betas.max() <= 1:
         return worst
     populations, populated = x[space.diagonal], _populated(space, x)

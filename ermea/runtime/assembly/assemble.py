@@ -18,9 +18,9 @@ _BYTES_PER_TRANSITION = 32
 
 
 def assemble(
-    problem: Problem, space: KeptSpace, larger: Generator | None = None, *, whole_loss: bool = False
+    problem: Problem, space: KeptSpace, larger: Generator | None = None, *, as_horizon: bool = False
 ) -> Generator:
-    """K on a space, with the sums of a `larger` one. `whole_loss` lifts the second threshold."""
+    """K on a space, with the sums of a `larger` one. A horizon has no second threshold."""
     neighbours = max(len(space.spectrum.energies(sector)) for sector in space.counts)
     transitions = len(problem.couplings) * space.kept * neighbours
     require_memory(
@@ -28,7 +28,8 @@ def assemble(
         f"a kept space of {space.kept:,} states and {space.unknowns:,} unknowns",
         "Set or narrow `window`, or ask for less accuracy.",
     )
-    _log.info("assemble: %d states, %d unknowns", space.kept, space.unknowns)
-    virtual = np.inf if whole_loss else problem.virtual_threshold
+    role = "horizon" if as_horizon else "kept space"
+    _log.info("assemble: a %s of %d states and %d unknowns", role, space.kept, space.unknowns)
+    virtual = np.inf if as_horizon else problem.virtual_threshold
     reusable = larger is not None and larger.virtual_threshold == virtual
     return Generator(problem.links, space, virtual, larger=larger if reusable else None)

@@ -61,9 +61,7 @@ class Generator:
         self.cut_links = [
             self._cut(block, link)
             for sector, block in space.blocks.items()
-            for link in links.leaving(
-                sector, block.count, space.folding, coherent=coherent, rough=rough
-            )
+            for link in links.leaving(space, sector, block.count, coherent=coherent, rough=rough)
         ]
 
     def _cut(self, source: Block, link: Link) -> CutLink:
@@ -71,7 +69,7 @@ class Generator:
         if self.virtual_threshold < np.inf:
             limit = space.ranking.energy_limit(sector, self.virtual_threshold)
             link = link.part(slice(np.searchsorted(link.targets.own, limit)), slice(None))
-        target = space.blocks.get(space.folding.home(sector))
+        target = space.block_of(sector)
         count = 0 if target is None else target.count
         kept = link if count == len(link.L) else link.part(slice(count), slice(None))
         return CutLink(source, target, link, kept)
@@ -97,8 +95,7 @@ class Generator:
 
     def among_populations(self) -> Generator:
         """The rate equation on the same states."""
-        space = self.space
-        populations = KeptSpace(space.ranking, space.counts, NO_COHERENCES, space.folding)
+        populations = self.space.with_gap(NO_COHERENCES)
         return Generator(self.links, populations, self.virtual_threshold, rough=self._rough)
 
     # Sums over the target states
@@ -113,7 +110,7 @@ class Generator:
             yield cut, function(cut.virtual.filters, products)
 
     def _by_coupling(self, function: _Sum) -> Array:
-        table = self._zeros(len(self.couplings))
+        table = self.space.batch.zeros(len(self.couplings), self.space.size)
         with np.errstate(all="ignore"):
             for cut, values in self._sums(function):
                 table[cut.virtual.ends.couplings, cut.source.pairs] = pack(values)
@@ -138,7 +135,8 @@ class Generator:
     @cached_property
     def channel_leak(self) -> Array:
         """channel_leak[k] @ x is the rate of jumps through channel k out of the space."""
-        leak, channel = self._zeros(len(self.couplings.channel_strength)), self.couplings.channel
+        channel = self.couplings.channel
+        leak = self.space.batch.zeros(channel.max() + 1, self.space.size)
         with np.errstate(all="ignore"):
             for source, _, link, kept in self.cut_links:
                 if len(link.L) > len(kept.L):
@@ -168,12 +166,12 @@ class Generator:
         kernel, space = self.kernel, self.space
         if self._larger is not None:
             return self._larger.drift.take(space.places_in(self._larger.space))
-        drift = np.zeros((space.size, *self.space.batch.shape), complex)
+        drift = self.space.batch.zeros(space.size, dtype=complex)
         with np.errstate(all="ignore"):
             if kernel.drift is not None:
                 for cut, values in self._sums(kernel.drift):
                     drift[cut.source.pairs] += values.sum(axis=0)
-            elif kernel.loss is not None and not space.batch.shape:
+            elif kernel.loss is not None and not space.batch.is_present:
                 drift += self._loss(self._tiles((space.row == space.column).astype(complex)))
             else:
                 for block in space.blocks.values():
@@ -182,9 +180,6 @@ class Generator:
         if self._rate_equation is not None:
             drift.real[space.diagonal] = -self.decay / 2
         return self._finite(drift)
-
-    def _zeros(self, rows: int) -> Array:
-        return np.zeros((rows, self.space.size, *self.space.batch.shape))
 
     def _finite(self, values: Array) -> Array:
         if not np.isfinite(values.sum()):
@@ -343,7 +338,7 @@ class Generator:
         part = selection[block]
         output, source = np.nonzero(part.column[:, None] == part.column)
         d, b, z = part.row[output], part.row[source], part.column[source]
-        values = np.zeros((len(part.row), len(part.row), *self.space.batch.shape), complex)
+        values = self.space.batch.zeros(len(part.row), len(part.row), dtype=complex)
         if self.kernel.drift is None:
             values[output, source] = self.loss_elements(block, d, b, z)
         else:
@@ -354,7 +349,7 @@ class Generator:
         """The rate from σ_bz to σ_dz in the L†Lσ term, for a kernel without a drift."""
         summand = self.kernel.loss_elements
         assert summand is not None
-        total = np.zeros((len(d), *self.space.batch.shape), complex)
+        total = self.space.batch.zeros(len(d), dtype=complex)
         for source, _, link, _ in self.cut_links:
             if source is block and len(link.L):
                 with np.errstate(all="ignore"):

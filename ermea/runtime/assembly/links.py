@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.assembly.clusters import cluster_means
-from ermea.runtime.assembly.folding import Folding
 from ermea.runtime.assembly.link import Baths, Energies, Link, LinkEnds
 from ermea.runtime.assembly.ranking import Ranking
 from ermea.runtime.assembly.shake import Shake
+from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.charges import ChargeStep, Sector
 from ermea.runtime.couplings import Couplings
 from ermea.runtime.kernel import Kernel
@@ -57,7 +57,7 @@ class Links:
         return replace(self, shake=shake)
 
     def leaving(
-        self, source: Sector, count: int, folding: Folding, *, coherent: bool, rough: bool = False
+        self, space: KeptSpace, source: Sector, count: int, *, coherent: bool, rough: bool = False
     ) -> list[Link]:
         """The links from the first `count` states of a sector to every state of its neighbours."""
         with_shift = self.lamb_shift and (coherent or self.kernel.shift_in_rates)
@@ -65,7 +65,7 @@ class Links:
         return [
             self._link(_Request(source, target, step, with_shift, weight, rough), count)
             for step in self.by_step
-            if (weight := folding.weight(source, step))
+            if (weight := space.folding.weight(source, step))
             and (target := moved(source, step)) in sectors
         ]
 

@@ -106,7 +106,7 @@ def gain_block(
     for rows in _chunks(len(a), len(b) * len(link.ends.couplings) * batch.size):
         values = summand(link.filters, LinkElements(link, a[rows], c[rows], b, d))
         if rows.start == 0:
-            block = np.empty((len(a), len(b), *batch.shape), values.dtype)
+            block = batch.zeros(len(a), len(b), dtype=values.dtype)
         block = block.astype(np.result_type(block, values), copy=False)
         block[rows] = values[:, 0]
         for channel in range(1, values.shape[1]):
@@ -191,7 +191,7 @@ class LinkProducts:
         source = self._source
         if len(source.row) == source.count:
             return np.einsum("acb...,acb...->cb...", left.conj(), right)  # type: ignore[no-any-return]
-        if self._link.ends.batch.shape:
+        if self._link.ends.batch.is_present:
             # Matrix products would be tiny, and one for each point.
             left, right = left.take(source.row, axis=2), right.take(source.column, axis=2)
             return np.einsum("acp...,acp...->cp...", left.conj(), right)  # type: ignore[no-any-return]

@@ -57,6 +57,14 @@ class KeptSpace:
                 states, pairs = block.states.stop, block.pairs.stop
         return blocks
 
+    def block_of(self, sector: Sector) -> Block | None:
+        """The one that holds a sector, if any of its states are kept."""
+        return self.blocks.get(self.folding.home(sector))
+
+    def with_gap(self, gap: float) -> KeptSpace:
+        """The same states, in other clusters."""
+        return KeptSpace(self.ranking, self.counts, gap, self.folding)
+
     @cached_property
     def state_count(self) -> int:
         """The number of states in the blocks."""

@@ -12,6 +12,7 @@ from ermea.runtime.bands import Band
 from ermea.runtime.baths.matsubara import Remainder, remainder
 from ermea.runtime.baths.piecewise import Interpolant
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import MOST_NOISE
 
 __all__ = ["Bath"]
 
@@ -69,7 +70,7 @@ class Bath:
         if self._shape or w.size < _MANY:
             return self._map(w, self._rate)
         low, high = self._edges
-        slack = 1e-9 * (abs(low) + abs(high))
+        slack = MOST_NOISE * (abs(low) + abs(high))
         inside = np.flatnonzero(~((w < low - slack) | (w > high + slack)))
         rate = np.zeros(w.size)
         rate[inside] = self._map(w.take(inside), self._rate)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SUM_ROUNDING
 
 
 @cache
@@ -94,7 +95,7 @@ class Interpolant:
     """
 
     _PIECES = 128
-    _RTOL = 3e-14
+    _RTOL = 3 * SUM_ROUNDING
 
     def __init__(
         self,

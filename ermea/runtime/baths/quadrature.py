@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import NOISE
 
 Integrand = Callable[[Array, Array], tuple[Array, Array]]
 """From anchors and offsets to a row of values at each anchor + offset, and the rounding in it.
@@ -32,7 +33,7 @@ def _graded_panels(anchors: Array, widths: Array) -> Array:
             widths[k + 1] = min(widths[k + 1], widths[k] + gap)
         widths = widths[::-1]
     halves = np.r_[0, np.diff(anchors) / 2, 0]
-    floor = 1e-40 * (anchors[-1] - anchors[0])
+    floor = NOISE**4 * (anchors[-1] - anchors[0])
     rows = []
     for k, anchor in enumerate(anchors):
         for reach in (-halves[k], halves[k + 1]):

@@ -36,7 +36,7 @@ def estimate_error(
         horizon = horizon or look_beyond(problem, threshold)
         with threads_for(horizon.equation.generator.space):
             estimate = _with_virtual_feed(problem, solution, horizon)
-    _log.info("estimate: %.2g by truncation, %.2g else", estimate.truncation, estimate.floor)
+    _log.info("estimate: truncation %.2g, floor %.2g", estimate.truncation, estimate.floor)
     return estimate
 
 

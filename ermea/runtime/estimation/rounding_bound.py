@@ -93,10 +93,10 @@ def _cancelled_flux(generator: Generator, populations: Array) -> Array | float:
     blockaded = least * MANY < generator.couplings.strongest
     if not blockaded.any():
         return 0.0
-    sizes = np.zeros((space.size, *generator.space.batch.shape))
+    sizes = space.batch.zeros(space.size)
     for sector, source in space.blocks.items():
         # Without the Lamb shift, whose rounding moves no flux.
-        for link in links.leaving(sector, source.count, space.folding, coherent=False):
+        for link in links.leaving(space, sector, source.count, coherent=False):
             moduli = link.moduli()
             by_coupling = drift(moduli.filters, LinkProducts(moduli, source))
             sizes[source.pairs] += np.abs(by_coupling).sum(axis=0)
@@ -129,7 +129,7 @@ def _smallness(generator: Generator, populations: Array) -> Array:
     flux = populations * np.abs(generator.decay)
     weights = populations * ((populations > SIZEABLE) | (flux > SIZEABLE * flux.sum(axis=0)))
     busy = batch.any(weights != 0)
-    linear, square = np.zeros((2, len(couplings), *batch.shape))
+    linear, square = batch.zeros(2, len(couplings))
     for source, _, link, _ in generator.cut_links:
         for top in np.flatnonzero(busy[source.states])[-1:]:
             part = link.part(slice(None), slice(top + 1))

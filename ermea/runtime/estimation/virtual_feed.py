@@ -31,8 +31,9 @@ def virtual_flux(problem: Problem, solution: Solution) -> Profile:
         if not len(chosen):
             continue
         b, d = source.row[chosen], source.column[chosen]
-        for link in problem.links.leaving(source.sector, b[-1] + 1, whole.folding, coherent=True):
-            target = whole.blocks[whole.folding.home(link.ends.target)]
+        for link in problem.links.leaving(whole, source.sector, b[-1] + 1, coherent=True):
+            target = whole.block_of(link.ends.target)
+            assert target is not None
             with np.errstate(all="ignore"):
                 gain = gain_block(
                     problem.kernel.gain_elements, link, target.row, target.column, b, d

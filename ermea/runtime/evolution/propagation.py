@@ -16,6 +16,7 @@ from ermea.runtime.tolerances import NOISE, RESOLUTION
 
 DENSE_LIMIT = 8000
 _MOST_STEPS = 1e6
+_SECONDS_PER_CUBE, _SECONDS_PER_STEP, _SECONDS_PER_UNKNOWN = 5e-11, 1e-2, 1e-5
 # A Taylor series of this order is exact to rounding for a matrix of this norm.
 _TAYLOR_ORDER, _TAYLOR_NORM = 8, 1 / 16
 
@@ -53,8 +54,8 @@ def _squaring_is_cheaper(x: Array, pace: float, times: Array) -> bool:
     purpose = f"σ at {len(times):,} times"
     require_memory(32.0 * parts * size * len(times), purpose, "Ask for fewer times.")
     # Squaring costs size³ for each doubling of the time, and stepping costs every step.
-    squaring = 5e-11 * parts**2 * size**3 * np.log2(16 + steps)
-    stepping = (1e-2 + 1e-5 * parts * size) * steps
+    squaring = _SECONDS_PER_CUBE * parts**2 * size**3 * np.log2(16 + steps)
+    stepping = (_SECONDS_PER_STEP + _SECONDS_PER_UNKNOWN * parts * size) * steps
     if size <= DENSE_LIMIT and squaring <= max(stepping, 0.1):
         return True
     if steps > _MOST_STEPS:

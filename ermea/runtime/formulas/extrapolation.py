@@ -10,21 +10,19 @@ import numpy as np
 
 from ermea.runtime.formulas import precise
 from ermea.runtime.formulas.function import Floats, Formula
-from ermea.runtime.formulas.rounded import EPSILON, Approximation, Rounded
+from ermea.runtime.formulas.rounded import Approximation, Rounded
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import DEFAULT_RTOL, EPSILON, NOISE, UNDERFLOW
 
 # Relative errors: below the first a value is left alone, and above the second it is refused.
-ACCURATE, ACCEPTABLE = 1e-10, 1e-6
+ACCURATE, ACCEPTABLE = NOISE, DEFAULT_RTOL
 
 # Steps are relative to the frequencies at first, and to the reach of all of them at last.
 _STEP_RATIO = 8.0
 _FIRST_STEP, _NEARBY, _LAST_STEP = 2.0**-24, 2.0**-12, 2.0**-3
 
-# Below this, floating-point numbers are about to lose their digits.
-_NEGLIGIBLE = 1e-290
-
 # A rate of 0 may be one that has underflowed. What is left of that in a root does not count.
-UNDERFLOW, _ROOT_OF_UNDERFLOW = 1e-305, 1e-75
+LOST_RATE, _ROOT_OF_LOST_RATE = 1e-305, 1e-75
 
 # Two values that stand in for a rate that vanishes. Their fifth powers do not underflow.
 _SMALL, _SMALLER = 1e-40, 1e-60
@@ -89,7 +87,7 @@ class DoubtfulPoints:
         return np.asarray(is_within(estimate, tolerance, allowance) | hopeless)
 
     def evaluate(
-        self, frequencies: Sequence[Array], values: Sequence[Array], zero_below: float = _NEGLIGIBLE
+        self, frequencies: Sequence[Array], values: Sequence[Array], zero_below: float = UNDERFLOW
     ) -> Approximation:
         """The formula, or its limit for vanishing rates where it has no value."""
         plain = self.rounded(frequencies, values)
@@ -167,7 +165,7 @@ class DoubtfulPoints:
         doubtful = among & ~self.tried & ~self.within(best, tolerance) & (best.error > 0)
         if not doubtful.any():
             return best
-        errors = [_bath_error(x) + UNDERFLOW * (x == 0) for x in self.values]
+        errors = [_bath_error(x) + LOST_RATE * (x == 0) for x in self.values]
         given = self.frequencies, self.values, errors, self.fixed
         rank = np.nan_to_num(np.abs(best.value) / best.error)
         better = by_mpmath(self.formula, *given, doubtful, rank, most)
@@ -264,7 +262,7 @@ def by_mpmath(
 
 def is_within(estimate: Approximation, tolerance: float, allowance: Array | float = 0.0) -> Array:
     size = np.abs(estimate.value)
-    bound = np.maximum(tolerance * size, allowance) + _NEGLIGIBLE
+    bound = np.maximum(tolerance * size, allowance) + UNDERFLOW
     return np.asarray(np.isfinite(size) & (estimate.error <= bound))
 
 
@@ -274,7 +272,7 @@ def _bath_error(values: Array) -> Array:
 
 def underflow_allowance(bath: Sequence[Array]) -> Array:
     """The error that is allowed since a rate is 0."""
-    return np.where(reduce(np.logical_or, (x == 0 for x in bath), np.False_), _ROOT_OF_UNDERFLOW, 0)
+    return np.where(reduce(np.logical_or, (x == 0 for x in bath), np.False_), _ROOT_OF_LOST_RATE, 0)
 
 
 def real_if_exactly(values: Array) -> Array:

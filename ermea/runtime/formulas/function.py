@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SUM_ROUNDING
 
 Number: TypeAlias = mpmath.mpf | mpmath.mpc
 """A real or complex number of mpmath."""
@@ -118,7 +119,7 @@ class MathFunction:
                     value = complex(self.exact(*numbers))
             except NO_VALUE:
                 break
-            if not cmath.isfinite(value) or cmath.isclose(value, last, rel_tol=1e-14):
+            if not cmath.isfinite(value) or cmath.isclose(value, last, rel_tol=SUM_ROUNDING):
                 return value
             last = value
         return np.nan

@@ -13,14 +13,22 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import (
+    ERROR_FLOOR,
+    FINEST_RTOL,
+    MOST_NOISE,
+    RESOLUTION,
+    SIZEABLE,
+    SUM_ROUNDING,
+    UNDERFLOW,
+)
 
 Curve = Callable[[Array], Array]
 
-_PANEL_WITHIN, _TOTAL_WITHIN, _NEGLIGIBLE = 1e-12, 1e-9, 1e-14
+_PANEL_WITHIN, _TOTAL_WITHIN = RESOLUTION, MOST_NOISE
 """As shares of ∫|f|, since the integral itself may be 0."""
 
 _MOST_MARKS, _MOST_PANELS, _MOST_SINGULAR = 2000, 50_000, 200
-_RESOLUTION, _UNDERFLOW = 1e-13, 1e-290
 _INWARDS = 4.0 ** -np.arange(1, 100)
 _OUTWARDS = 2.0 ** np.arange(-200, 500, 1.5)
 _OSCILLATES = "its integrand oscillates too often before it has decayed, or is too rough"
@@ -38,7 +46,7 @@ def _rules() -> tuple[Array, Array]:
     columns = np.zeros((27, 2))
     columns[:14, 0], columns[14:, 1] = weights, 2 / (12 * 13 * polynomial(lobatto) ** 2)
     # The ends lie just inside, since the integrand may jump there.
-    return (np.r_[gauss, lobatto.clip(-1 + 1e-12, 1 - 1e-12)] + 1) / 2, columns / 2
+    return (np.r_[gauss, lobatto.clip(RESOLUTION - 1, 1 - RESOLUTION)] + 1) / 2, columns / 2
 
 
 _NODES, _WEIGHTS = _rules()
@@ -111,7 +119,7 @@ def _without_tails(f: Curve, sizes: Curve, marks: Array, low: float, high: float
         raise _DoubtError("its integrand is not finite")
     # The flanks, and not the top, tell what a narrow peak contributes.
     areas = np.minimum(np.abs(f(grid[1:] / 2 + grid[:-1] / 2)) * np.diff(grid), shares[1:])
-    matters = np.isinf(shares) | (shares > _NEGLIGIBLE * areas[np.isfinite(areas)].max(initial=0))
+    matters = np.isinf(shares) | (shares > SUM_ROUNDING * areas[np.isfinite(areas)].max(initial=0))
     inside = np.flatnonzero(matters) if matters.any() else np.searchsorted(grid, marks)
     first, last = inside[0] - 2, inside[-1] + 2
     if (low == -np.inf and not known[: max(first, 0)].any()) or (
@@ -127,7 +135,7 @@ def _without_tails(f: Curve, sizes: Curve, marks: Array, low: float, high: float
 def _offsets(marks: Array, reach: Array) -> Array:
     """Ever smaller steps from each mark. NaN are those that floating point cannot resolve."""
     steps = reach[:, None] * _INWARDS
-    return np.where(np.abs(steps) > _RESOLUTION * np.abs(marks[:, None]), steps, np.nan)
+    return np.where(np.abs(steps) > FINEST_RTOL * np.abs(marks[:, None]), steps, np.nan)
 
 
 def _marks(sizes: Curve, marks: Array, grid: Array) -> Array:
@@ -143,7 +151,7 @@ def _marks(sizes: Curve, marks: Array, grid: Array) -> Array:
         size, marked = size[runs], np.logical_or.reduceat(np.isin(points, marks), runs)
         for sign in (1, -1):
             left, right = sign * (size[:-2] - size[1:-1]), sign * (size[2:] - size[1:-1])
-            turns = (left > 0) & (right > 0) & (left + right >= 1e-11 * size[1:-1])
+            turns = (left > 0) & (right > 0) & (left + right >= ERROR_FLOOR * size[1:-1])
             if len(places := np.flatnonzero(turns & ~marked[1:-1])):
                 before, after = points[runs[places + 1] - 1], points[runs[places + 2]]
                 marks = _merged(marks, _zoomed(sizes, row, sign, before, after))
@@ -164,7 +172,7 @@ def _zoomed(sizes: Curve, row: int, sign: int, low: Array, high: Array) -> Array
 
 def _merged(marks: Array, found: Array) -> Array:
     """Without those that only rounding sets apart from a known one."""
-    margin = 10 * _RESOLUTION * np.abs(found)
+    margin = 10 * FINEST_RTOL * np.abs(found)
     new = np.searchsorted(marks, found - margin) == np.searchsorted(marks, found + margin, "right")
     return np.union1d(marks, found[new])
 
@@ -186,14 +194,14 @@ def _is_too_rough(f: Curve, low: Array, width: Array) -> bool:
     values = np.nan_to_num(f(low[:, None] + width[:, None] * places), posinf=0, neginf=0)
     doubts = np.abs(values @ (_WEIGHTS[:, 0] - _WEIGHTS[:, 1])) * width
     areas = np.abs(values) @ _WEIGHTS[:, 0] * width
-    rough = (doubts > 1e-3 * areas) & (doubts > _TOTAL_WITHIN * areas.sum())
+    rough = (doubts > SIZEABLE * areas) & (doubts > _TOTAL_WITHIN * areas.sum())
     return bool((rough.all(axis=0) & (width > 1e3 * _MOST_PANELS * np.spacing(abs(low)))).any())
 
 
 def _sum_of_panels(f: Curve, edges: Array, marks: Array) -> complex:
     """Each panel is halved until two rules without a common node agree on it."""
     low, high = edges[:-1], edges[1:]
-    total, size, error, halvings = 0j, _UNDERFLOW, 0.0, 0
+    total, size, error, halvings = 0j, UNDERFLOW, 0.0, 0
     singular: list[tuple[float, float, float]] = []
     while len(low):
         if halvings == 4 and _is_too_rough(f, edges[:-1], np.diff(edges)):
@@ -209,7 +217,7 @@ def _sum_of_panels(f: Curve, edges: Array, marks: Array) -> complex:
         gauss, lobatto = (values @ _WEIGHTS).T * width
         areas = np.abs(values) @ _WEIGHTS[:, 0] * width
         # Where the nodes are only a few floats apart, nothing is known but the height.
-        coarse = width < _RESOLUTION * np.abs(low)
+        coarse = width < FINEST_RTOL * np.abs(low)
         doubt = np.where(coarse, np.abs(values).max(axis=1) * width, np.abs(gauss - lobatto))
         done = coarse | (finite.all(axis=1) & (doubt <= _PANEL_WITHIN * (size + areas.sum())))
         hard = ~done & (halvings > 3) & (np.isin(low, marks) | np.isin(high, marks))
@@ -228,7 +236,7 @@ def _sum_of_panels(f: Curve, edges: Array, marks: Array) -> complex:
 
 def _needles(f: Curve, marks: Array) -> float:
     """A bound on the area of peaks that no node beside their mark can see."""
-    step = np.maximum(_RESOLUTION * np.abs(marks), np.ptp(marks) * _INWARDS[-1])
+    step = np.maximum(FINEST_RTOL * np.abs(marks), np.ptp(marks) * _INWARDS[-1])
     top, *flanks = np.abs(f((marks + np.outer([0, -1, 1], step)).clip(marks[0], marks[-1])))
     flanks[0][0] = flanks[1][-1] = 0
     return float((top * step)[np.isfinite(top) & (top > 1e6 * np.maximum(*flanks))].sum())
@@ -245,7 +253,9 @@ def _singular_panel(f: Curve, low: float, high: float, area: float, size: float)
         return np.nan if complaint else float(value)
 
     # Extrapolation gives a divergent power a finite value, but a negative one.
-    converges = of(np.abs, 1e-4 * area + _PANEL_WITHIN * size) >= area / 2 - _PANEL_WITHIN * size
+    converges = (
+        of(np.abs, SIZEABLE / 10 * area + _PANEL_WITHIN * size) >= area / 2 - _PANEL_WITHIN * size
+    )
     value = complex(*(of(part, _TOTAL_WITHIN * size / 10) for part in (np.real, np.imag)))
     if not (converges and np.isfinite(value)):
         raise _DoubtError(f"it diverges or oscillates without end between {low:g} and {high:g}")

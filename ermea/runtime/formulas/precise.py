@@ -24,18 +24,19 @@ from ermea.runtime.formulas.function import (
     Operation,
     precision,
 )
+from ermea.runtime.tolerances import DEFAULT_RTOL
 
 _BITS = (128, 640, 3200)
 _SPECIAL_BITS = 640
 """Special functions take seconds with more. What cancels to within that is taken for 0."""
 
-_NOISE = 1e-170
+_LEFT_OVER = 1e-170
 _FULL = 2.0**-56
 _LARGEST_DENOMINATOR = 10_000
 
 # Two distances from a singular point, relative to the coordinates or, at 0, in any unit of energy.
 _FAR, _NEAR = 2.0**-150, 2.0**-300
-_SHRINKS = 1e-6
+_SHRINKS = DEFAULT_RTOL
 
 # Other functions take mpmath for ever at an argument with so many bits before the point.
 _LONGEST_ARGUMENT = 3000
@@ -148,7 +149,7 @@ def _converged(
             if stalled or error <= _FULL * abs(value) or not _as_float(error):
                 break
     else:
-        if abs(value) <= error <= _NOISE:
+        if abs(value) <= error <= _LEFT_OVER:
             return mpmath.mpf(0), mpmath.mpf(0)
     return value, error
 

@@ -12,8 +12,8 @@ from ermea.runtime import elementary
 from ermea.runtime.formulas.function import Arithmetic, MathFunction, Operand, Operation
 from ermea.runtime.formulas.precise import as_fraction
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import EPSILON
 
-EPSILON = float(np.finfo(float).eps)
 _LARGEST = float(np.finfo(float).max)
 _SMALLEST = float(np.finfo(float).tiny)
 

@@ -21,7 +21,7 @@ def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
 
     The others need the careful solver.
     """
-    space, (points,) = generator.space, generator.space.batch.shape
+    space, points = generator.space, generator.space.batch.size
     chosen = np.flatnonzero(space.allowed)
     matrix = np.zeros((len(chosen), len(chosen), points))
     for piece in generator.pieces(chosen):

@@ -26,7 +26,7 @@ from ermea.runtime.spectra.subspace import (
     rescaled,
 )
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import ERROR_FLOOR
+from ermea.runtime.tolerances import CANCELLED, ERROR_FLOOR, MOST_NOISE, SUM_ROUNDING
 
 BLOCK_COPIES = 6
 """How many arrays of the block's size are alive at once."""
@@ -81,12 +81,12 @@ class Eigensolver:
         self._matrix, self._survey, self._rng, self._reserve = matrix, survey, rng, reserve
         self._size = matrix.shape[0]
         magnitude = max(abs(survey.bottom), abs(survey.top))
-        self._tolerance = _RESIDUAL * survey.width + 1e-14 * magnitude
+        self._tolerance = _RESIDUAL * survey.width + SUM_ROUNDING * magnitude
 
     def extend(self, states: LowStates, target: float) -> LowStates:
         """Add states until the floor is at least `target`. The earlier ones stay as they are."""
         if target >= self._survey.top:
-            return self.complete(states)
+            return self.diagonalise(states)
         if not states.spare.size and self._proves(states.vectors, target, _QUICK_PROOF_STEPS):
             return states._replace(floor=target)
         for _ in range(_MAX_RESTARTS):
@@ -100,7 +100,7 @@ class Eigensolver:
             "spectrum='dense' needs no iteration"
         )
 
-    def complete(self, states: LowStates) -> LowStates:
+    def diagonalise(self, states: LowStates) -> LowStates:
         """Add all other states, by dense diagonalisation."""
         self._reserve(BLOCK_COPIES * self._size)
         known, count = states.vectors, self._size - len(states.energies)
@@ -121,7 +121,7 @@ class Eigensolver:
         for _ in range(_MAX_ROUNDS):
             width = max(width, block.shape[1])
             if 3 * (old + width) > self._size:
-                return self.complete(states)
+                return self.diagonalise(states)
             self._reserve(BLOCK_COPIES * width + 2 * old)
             if width > block.shape[1]:
                 block = np.hstack([block, self._newcomers(known, block, width - block.shape[1])])
@@ -161,7 +161,7 @@ class Eigensolver:
         """Ritz values, Ritz vectors and residual norms, in the block's span outside `known`."""
         block = project_out(known, project_out(known, block))
         block /= np.linalg.norm(block, axis=0)
-        block, _ = orthonormalise(block, 1e-7, known)
+        block, _ = orthonormalise(block, CANCELLED, known)
         image = self._apply(block)
         energies, rotation = eigenpairs(inner(block, image))
         block, image = block @ rotation, image @ rotation
@@ -181,7 +181,7 @@ class Eigensolver:
 
     def _rate(self, edge: float, energy: float) -> float:
         """The log of what one degree of the filter multiplies a state below `edge` by."""
-        return math.acosh(1 + 2 * max(edge - energy, 0) / (self._survey.top - edge)) + 1e-9
+        return math.acosh(1 + 2 * max(edge - energy, 0) / (self._survey.top - edge)) + MOST_NOISE
 
     def _degree(self, edge: float, lowest: float, floor: float, worst: float) -> int:
         """Enough to shrink residuals by `worst`, unless low states would then swamp the block."""

@@ -257,7 +257,7 @@ class KrylovSpectrum(FockSpectrum):
             lambda vectors: self._reserve(vectors * part.size, f"Solving the sector {sector}"),
         )
         if self._is_cheaper_in_full(part, target):
-            part.states = solver.complete(part.states)
+            part.states = solver.diagonalise(part.states)
         else:
             part.states = solver.extend(part.states, target)
         self._saved(part)

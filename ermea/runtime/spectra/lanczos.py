@@ -12,6 +12,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from ermea.runtime.spectra.subspace import Matrix, project_out, random_vectors
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SUM_ROUNDING
 
 _RISK = 1e-9
 """The probability of a start vector so unlucky that a statement made here is false."""
@@ -57,7 +58,7 @@ def survey(matrix: Matrix, rng: np.random.Generator) -> Survey:
     # After m steps, an end of the spectrum is further than ε × its width from the Ritz values
     # with a probability below 1.648 √size exp(−(2m − 1) √ε) (Kuczyński and Woźniakowski).
     miss = (math.log(1.648 * math.sqrt(size) / _RISK) / (2 * _SURVEY_STEPS - 1)) ** 2
-    margin = miss / (1 - 2 * miss) * (nodes[-1] - nodes[0]) + 1e-14 * abs(nodes).max()
+    margin = miss / (1 - 2 * miss) * (nodes[-1] - nodes[0]) + SUM_ROUNDING * abs(nodes).max()
     return Survey(nodes, counts, float(margin))
 
 
@@ -99,6 +100,6 @@ def _steps(matrix: Matrix, known: Array, rng: np.random.Generator) -> Iterator[t
                 current, image = project_out(known, np.column_stack([current, image])).T
                 beta = float(np.linalg.norm(image))
             yield alpha, beta
-            if beta <= 1e-15 * scale:
+            if beta <= SUM_ROUNDING / 10 * scale:
                 return
             previous, current = current, image / beta

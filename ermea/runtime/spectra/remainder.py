@@ -22,6 +22,7 @@ from ermea.runtime.spectra.subspace import (
     rescaled,
 )
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import CANCELLED
 
 
 class _Accuracy(NamedTuple):
@@ -39,7 +40,6 @@ class _Accuracy(NamedTuple):
 
 _FINE = _Accuracy(1e-3, 1e-4, (0.012, 0.036, 0.11, 0.33, 1.0))
 _ROUGH = _Accuracy(4e-3, 4e-4, (0.013, 0.045, 0.16, 0.6))
-_NEGLIGIBLE = 1e-7
 _MAX_STEPS = 80
 _LARGE_BLOCK = 50_000
 _SINGLE_BELOW = 0.5
@@ -61,8 +61,8 @@ def pseudo_states(
 
     No vector is longer than 1, and the other eigenvalues lie between `floor` and `top`.
     """
-    width = max(top - floor, 1e-6 * abs(top)) or 1.0
-    start = orthonormalise(project_out(known, vectors), _NEGLIGIBLE, known)
+    width = max(top - floor, 10 * CANCELLED * abs(top)) or 1.0
+    start = orthonormalise(project_out(known, vectors), CANCELLED, known)
     worthwhile = sparse.issparse(matrix) and vectors.size > _LARGE_BLOCK
     run = _block_lanczos(
         rescaled(matrix, floor, width), known, start, _SINGLE_BELOW if worthwhile else 0.0
@@ -104,7 +104,7 @@ def _block_lanczos(
         run.diagonals.append((diagonal + diagonal.conj().T).astype(double) / 2)
         run.couplings.append(coupling.astype(double))
         project_out(basis, image)
-        following, coupling = orthonormalise(image, _NEGLIGIBLE, basis, previous, current)
+        following, coupling = orthonormalise(image, CANCELLED, basis, previous, current)
         previous, current = current, following
         # Single precision cannot tell a weak direction from none.
         strong = len(coupling) == len(diagonal) and np.linalg.norm(coupling, -2) > _STRONG_COUPLING
@@ -143,7 +143,7 @@ def _compress(run: _Run, steps: int, accuracy: _Accuracy) -> tuple[Array, Array]
         small = np.block([[small, link.conj().T], [link, inner(basis, np.vstack(images))]])
     nodes, vectors = eigenpairs(small)
     weights = inner(vectors[:size], start)
-    kept = abs(weights).max(axis=1) > _NEGLIGIBLE / 10
+    kept = abs(weights).max(axis=1) > CANCELLED / 10
     return nodes[kept], weights[kept]
 
 

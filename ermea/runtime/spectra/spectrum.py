@@ -14,7 +14,7 @@ from ermea.runtime.couplings import JumpOperator
 from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
 from ermea.runtime.spectra.mirror import NO_MIRROR
 from ermea.runtime.system import Array, Polynomial
-from ermea.runtime.tolerances import EPSILON, NOISE, SUM_ROUNDING
+from ermea.runtime.tolerances import NOISE, SUM_ROUNDING
 
 if TYPE_CHECKING:
     from ermea.runtime.spectra.symmetry import Symmetry
@@ -56,7 +56,7 @@ class Spectrum(ABC):
     noise = 10 * SUM_ROUNDING
     """Matrix elements below this fraction of an operator's norm are rounding errors."""
 
-    residual = 9 * EPSILON
+    residual = SUM_ROUNDING / 5
     """The residual of an eigenvector, relative to the width of its sector's spectrum."""
 
     def __init__(self, charges: Charges, dimensions: Counts) -> None:

@@ -89,3 +89,8 @@ class SpectrumStore:
 
 SPECTRA = SpectrumStore()
 """The one that all solves of a process share."""
+
+
+def clear_cache() -> None:
+    """Free the spectra that this process keeps for later solves. Results and files stay valid."""
+    SPECTRA.clear()

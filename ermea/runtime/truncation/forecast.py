@@ -68,8 +68,7 @@ class Profile(NamedTuple):
 
 def scout(problem: Problem, limit: float) -> Profile:
     """The rate equation between the populations is cheap, and shows how far the flux climbs."""
-    ranking = problem.ranking
-    space = KeptSpace(ranking, ranking.below(limit), NO_COHERENCES, problem.folding)
+    space = problem.space(problem.ranking.below(limit)).with_gap(NO_COHERENCES)
     with single_thread():
         generator = Generator(problem.links, space)
         x = DirectSolver(generator, reflect=True).steady_state()

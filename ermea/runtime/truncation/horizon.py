@@ -25,7 +25,7 @@ class Horizon(NamedTuple):
 
 def horizon_to(problem: Problem, extent: Extent) -> Horizon:
     space = problem.space(problem.ranking.below(extent.limit))
-    return Horizon(ClosedEquation(assemble(problem, space, whole_loss=True)), *extent)
+    return Horizon(ClosedEquation(assemble(problem, space, as_horizon=True)), *extent)
 
 
 def look_beyond(problem: Problem, threshold: float, earlier: Horizon | None = None) -> Horizon:
