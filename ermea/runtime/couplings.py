@@ -131,11 +131,6 @@ class Couplings:
         """A sum over the channels of each reservoir."""
         return _sum_rows(_membership(self.reservoir_of_channel), values)
 
-    def counted(self, flux: Array) -> tuple[Array, Array]:
-        """From rates of jumps, those at which each reservoir gives particles, and takes them."""
-        gives, takes = np.maximum(self.particles, 0), np.maximum(-self.particles, 0)
-        return self.by_reservoir(flux, gives), self.by_reservoir(flux, takes)
-
     @cached_property
     def _in_channel(self) -> Array:
         return _membership(self.channel)

@@ -92,7 +92,6 @@ def _missed_goal(found: Response, goal: float, name: str, leads: list[str]) -> l
 def noise(problem: Problem, solution: Solution) -> Response:
     """For each lead, the rate at which the variance of the transferred charge grows."""
     generator, couplings, x = solution.generator, problem.couplings, solution.x
-    currents = couplings.by_reservoir(generator.flux, couplings.particles)
     values = couplings.by_reservoir(generator.flux, couplings.particles**2) @ x
     rounding = NOISE * np.abs(values)
     for reservoir in range(len(values)):
@@ -100,5 +99,5 @@ def noise(problem: Problem, solution: Solution) -> Response:
         for count in np.unique(counts[counts != 0]):
             links = problem.links.only(counts == count)
             source += count * Generator(links, generator.space, generator.virtual_threshold).gain(x)
-        values[reservoir] -= 2 * currents[reservoir] @ solution.respond(source)
+        values[reservoir] -= 2 * generator.counted.net[reservoir] @ solution.respond(source)
     return Response(values, np.zeros(len(values)), rounding)

@@ -37,6 +37,18 @@ class CutLink(NamedTuple):
     """To the kept states."""
 
 
+class Counted(NamedTuple):
+    """For each reservoir, functionals of x that count the particles which it gives and takes."""
+
+    net: Array
+
+    size: Array
+    """The two counts, added by their moduli."""
+
+    gross: Array
+    """Their sum, on the populations alone."""
+
+
 class Generator:
     """K(𝓔), acting on packed vectors. It loses the trace that jumps out of the space.
 
@@ -124,6 +136,13 @@ class Generator:
         if self._larger is not None:
             return self._larger.flux.take(self.space.places_in(self._larger.space), axis=1)
         return self._by_coupling(self.kernel.flux)
+
+    @cached_property
+    def counted(self) -> Counted:
+        by_reservoir, particles = self.couplings.by_reservoir, self.couplings.particles
+        given, taken = (by_reservoir(self.flux, np.maximum(n, 0)) for n in (particles, -particles))
+        gross = given[:, self.space.diagonal] + taken[:, self.space.diagonal]
+        return Counted(given - taken, np.abs(given) + np.abs(taken), gross)
 
     @cached_property
     def energy_flux(self) -> Array:

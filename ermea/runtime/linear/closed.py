@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.linear.direct import DirectSolver
 from ermea.runtime.system import Array
 
 
-@dataclass(frozen=True, eq=False)
 class ClosedEquation:
-    generator: Generator
-
-    @cached_property
-    def solver(self) -> DirectSolver:
-        return DirectSolver(self.generator, reflect=True)
+    def __init__(self, generator: Generator) -> None:
+        self.generator, self.solver = generator, DirectSolver(generator, reflect=True)
 
     def apply(self, x: Array) -> Array:
         return self._bounced(self.generator.apply(x), x)

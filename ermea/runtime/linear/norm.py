@@ -34,12 +34,11 @@ class ErrorNorm:
     def __init__(self, generator: Generator, x: Array) -> None:
         space = generator.space
         self._diagonal, dot = space.diagonal, space.batch.dot
-        entering, leaving = generator.couplings.counted(generator.flux)
-        self.functionals = entering - leaving
+        self.functionals, sizes, rates = generator.counted
         self.currents = dot(self.functionals, x)
-        self.noise = 8 * EPSILON * dot(np.abs(entering) + np.abs(leaving), np.abs(x))
+        self.noise = 8 * EPSILON * dot(sizes, np.abs(x))
         populations = x[self._diagonal]
-        self._gross = gross = dot((entering + leaving)[:, self._diagonal], np.abs(populations))
+        self._gross = gross = dot(rates, np.abs(populations))
         size = np.abs(self.currents)
         doubt = np.abs(self.currents.sum(axis=0)) + _CLEAR * self.noise.max(axis=0)
         flows = (size.max(axis=0) > _CLEAR * doubt) & generator.couplings.drive.is_on

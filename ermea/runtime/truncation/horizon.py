@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ermea.runtime.assembly.assemble import assemble
 from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.linear.closed import ClosedEquation
 from ermea.runtime.truncation.outlook import Extent, Unseen, outlook
 
@@ -25,7 +26,8 @@ class Horizon(NamedTuple):
 
 def horizon_to(problem: Problem, extent: Extent) -> Horizon:
     space = problem.space(problem.ranking.below(extent.limit))
-    return Horizon(ClosedEquation(assemble(problem, space, as_horizon=True)), *extent)
+    with threads_for(space):
+        return Horizon(ClosedEquation(assemble(problem, space, as_horizon=True)), *extent)
 
 
 def look_beyond(problem: Problem, threshold: float, earlier: Horizon | None = None) -> Horizon:
