@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+import ermea
 from ermea import generated
 from ermea.runtime import solver
 from ermea.runtime.compiled import ModelLike, model_of
@@ -21,9 +22,8 @@ from ermea.runtime.state import SteadyState
 
 if TYPE_CHECKING:
     from ermea.runtime.evolution.result import Evolution
-    from ermea.symbolic import Variant
 
-EquationLike: TypeAlias = "str | Variant | ModuleType | Kernel"
+EquationLike: TypeAlias = "str | ermea.symbolic.Variant | ModuleType | Kernel"
 """A built-in equation's name, a `Variant`, a generated module, or its `KERNEL`."""
 
 

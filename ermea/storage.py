@@ -1,4 +1,4 @@
-"""The one way in which any layer writes a file, and where the user's cache is."""
+"""The atomic writer that all layers share, and where the user's cache is."""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ import numpy as np
 from ermea.runtime.system import Array
 from ermea.sweeps.executors import Executor, WorkerDiedError
 from ermea.sweeps.plan import Plan
-from ermea.sweeps.points import Outcomes, Solved
+from ermea.sweeps.points import Answers, Solved
 from ermea.sweeps.remarks import Remark
 from ermea.sweeps.results import Chunk
 
@@ -59,7 +59,7 @@ def solve_chunks(plan: Plan, pending: Array, executor: Executor, size: int) -> I
         for future in wait(running, _SECONDS_PER_CHUNK, FIRST_COMPLETED).done:
             indices = running.pop(future)
             try:
-                outcomes, seconds, batched = executor.result(future)
+                answers, seconds, batched = executor.result(future)
             except WorkerDiedError:
                 _log.info("a worker died with %d points", indices.size)
                 if indices.size > 1:
@@ -69,8 +69,8 @@ def solve_chunks(plan: Plan, pending: Array, executor: Executor, size: int) -> I
                 if deaths[int(indices[0])] < _DEATHS_PER_POINT:
                     again.append(indices)
                     continue
-                outcomes = Outcomes.blank(1, len(plan.leads))._replace(failures={0: (_FATAL,)})
+                answers = Answers.blank(1, len(plan.leads))._replace(failures={0: (_FATAL,)})
             else:
                 _log.debug("%d points in %.3g s, batched: %s", indices.size, seconds, batched)
-                size = next_size(indices.size - len(outcomes.failures), seconds, batched=batched)
-            yield Chunk(indices, outcomes)
+                size = next_size(indices.size - len(answers.failures), seconds, batched=batched)
+            yield Chunk(indices, answers)

@@ -23,7 +23,7 @@ import filelock
 import numpy as np
 
 from ermea.sweeps.plan import SWEEP_FORMAT, Plan
-from ermea.sweeps.points import Outcomes
+from ermea.sweeps.points import Answers
 from ermea.sweeps.remarks import Message, message_text, read_message
 from ermea.sweeps.results import Chunk, Results
 
@@ -114,7 +114,7 @@ def _decode(payload: bytes) -> Chunk:
     failure, warning = json.loads(messages)
     indices = np.frombuffer(arrays, "<i8", len(failure))
     numbers = np.frombuffer(arrays, "<f8", offset=indices.nbytes).reshape(len(indices), -1)
-    return Chunk(indices, Outcomes(numbers, _messages(failure), _messages(warning)))
+    return Chunk(indices, Answers(numbers, _messages(failure), _messages(warning)))
 
 
 def _texts(messages: Mapping[int, Message], count: int) -> list[str]:

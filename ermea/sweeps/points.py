@@ -23,7 +23,7 @@ Points = Mapping[str, Array]
 """For each parameter, its value at each point."""
 
 
-class Outcomes(NamedTuple):
+class Answers(NamedTuple):
     """What came of some points: a row of numbers for each, and messages by row."""
 
     numbers: Array
@@ -31,14 +31,14 @@ class Outcomes(NamedTuple):
     warnings: dict[int, Message]
 
     @classmethod
-    def blank(cls, count: int, leads: int) -> Outcomes:
+    def blank(cls, count: int, leads: int) -> Answers:
         return cls(np.full((count, row_width(leads)), np.nan), {}, {})
 
 
 class Solved(NamedTuple):
-    """Outcomes, and what they cost."""
+    """Answers, and what they cost."""
 
-    outcomes: Outcomes
+    answers: Answers
     seconds: float
 
     batched: bool
@@ -57,28 +57,28 @@ class Job:
     def solve(self, points: Points) -> Solved:
         """A point that fails is NaN, and leaves the others sound."""
         start, count = time.perf_counter(), max(map(len, points.values()), default=1)
-        outcomes, places = Outcomes.blank(count, self.lead_count), row_places(self.lead_count)
+        answers, places = Answers.blank(count, self.lead_count), row_places(self.lead_count)
         alone = np.ones(count, bool)
         batches = solve_batches(self.kernel, self.model, points, self.options)
         distinct: dict[Message, Message] = {}  # Thousands of points may share a message.
         for batch in batches:
             alone[batch.rows] = False
             for name, place in places.items():
-                outcomes.numbers[batch.rows, place] = batch.columns[name]
+                answers.numbers[batch.rows, place] = batch.columns[name]
             for row, warnings in batch.warnings.items():
                 message = tuple(map(Remark.of, warnings))
-                outcomes.warnings[int(row)] = distinct.setdefault(message, message)
+                answers.warnings[int(row)] = distinct.setdefault(message, message)
         for row in np.flatnonzero(alone).tolist():
             try:
                 values, doubts = self._solve_alone({name: v[row] for name, v in points.items()})
             except FAILURES as error:
-                outcomes.failures[row] = (Remark.of(error),)
+                answers.failures[row] = (Remark.of(error),)
                 continue
             for name, value in values.items():
-                outcomes.numbers[row, places[name]] = value
+                answers.numbers[row, places[name]] = value
             if doubts:
-                outcomes.warnings[row] = doubts
-        return Solved(outcomes, time.perf_counter() - start, batched=bool(batches))
+                answers.warnings[row] = doubts
+        return Solved(answers, time.perf_counter() - start, batched=bool(batches))
 
     def _solve_alone(self, point: Mapping[str, object]) -> tuple[dict[str, object], Message]:
         state = solve_quietly(self.kernel, self.model, point, self.options)

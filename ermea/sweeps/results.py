@@ -20,7 +20,7 @@ from ermea.sweeps.columns import (
     row_width,
 )
 from ermea.sweeps.plan import ELECTRONVOLTS, Plan
-from ermea.sweeps.points import Outcomes
+from ermea.sweeps.points import Answers
 from ermea.sweeps.remarks import Messages, Remark
 
 _CHARGE, _PLANCK = 1.602176634e-19, 6.62607015e-34
@@ -32,7 +32,7 @@ class Chunk(NamedTuple):
     """Some points of the grid, and what came of them."""
 
     indices: Array
-    outcomes: Outcomes
+    answers: Answers
 
 
 class Results:
@@ -57,9 +57,9 @@ class Results:
         self.warnings = Messages(size)
 
     def add(self, chunk: Chunk) -> None:
-        self.numbers[chunk.indices] = chunk.outcomes.numbers
-        self.failures.put(chunk.indices, chunk.outcomes.failures)
-        self.warnings.put(chunk.indices, chunk.outcomes.warnings)
+        self.numbers[chunk.indices] = chunk.answers.numbers
+        self.failures.put(chunk.indices, chunk.answers.failures)
+        self.warnings.put(chunk.indices, chunk.answers.warnings)
         self.done[chunk.indices] = True
 
     def to_dataset(self) -> xarray.Dataset:

@@ -61,8 +61,8 @@ def test_batch_equals_single_points(equation, window, phase, monkeypatch):
 def test_failed_point_leaves_the_others():
     grid = {"V": np.ones(5), "gate": np.zeros(5), "detuning": np.zeros(5)}
     grid |= {"coupling": np.full(5, 0.05), "beta": np.array([5.0, 5.0, -1.0, 5.0, 5.0])}
-    outcomes = points.Job(kernel_of("perlind"), double_dot(1), Options(), 2).solve(grid).outcomes
-    ((kind, text),) = outcomes.failures[2]
+    answers = points.Job(kernel_of("perlind"), double_dot(1), Options(), 2).solve(grid).answers
+    ((kind, text),) = answers.failures[2]
     assert kind is ValueError
     assert "negative temperature" in text
-    assert list(np.isnan(outcomes.numbers[:, 0])) == [False, False, True, False, False]
+    assert list(np.isnan(answers.numbers[:, 0])) == [False, False, True, False, False]
