@@ -184,3 +184,8 @@ class Kernel:
     shift_in_gain: bool | None = None
     """The LσL† term outlasts the rates, as S does, and feeds states that no real jump reaches.
     Modules of the first release leave this None."""
+
+    @property
+    def factorises(self) -> bool:
+        """Whether all of it runs on matrix products."""
+        return self.gain is not None and (self.drift or self.loss) is not None

@@ -52,13 +52,16 @@ def solve_quietly(
 ) -> SteadyState:
     """Solve, and leave the warnings on the state."""
     system = model.bind(point_values(params, {*model.parameters, *kernel.parameters}))
-    rule = stopping_rule(pose(kernel, system, options))
-    outcome = converge(rule)
-    with threads_for(outcome.space):
-        doubts = doubts_about(outcome)
-        outcome, missed = rule.conclude(outcome)
-        _log.info("report: error %.2g, %d warnings", outcome.error, len(missed) + len(doubts))
-        return SteadyState(model, system, outcome, (*missed, *doubts))
+    problem = pose(kernel, system, options)
+    with problem.ranking.spectrum.exclusive():
+        rule = stopping_rule(problem)
+        outcome = converge(rule)
+        with threads_for(outcome.space):
+            doubts = doubts_about(outcome)
+            outcome, missed = rule.conclude(outcome)
+            state = SteadyState(model, system, outcome, (*missed, *doubts))
+    _log.info("report: error %.2g, %d warnings", outcome.error, len(state.warnings))
+    return state
 
 
 def converge(rule: Rule) -> Outcome:
@@ -70,7 +73,7 @@ def converge(rule: Rule) -> Outcome:
         try:
             last = _one_pass(rule, threshold, last)
         except TooLargeError as error:
-            if last is None or not rule.needs_estimate:
+            if last is None:
                 raise
             return replace(last, stopped_by=f"The next step is too large: {error}")
         except ConvergenceError:

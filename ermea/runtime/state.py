@@ -73,7 +73,8 @@ class SteadyState:
     @cached_property
     def _assessed(self) -> Outcome:
         """A fixed threshold leaves the estimate for whoever asks."""
-        return self._outcome.with_estimate()
+        with self._space.spectrum.exclusive():
+            return self._outcome.with_estimate()
 
     @property
     def _as_known(self) -> Outcome:
@@ -105,12 +106,14 @@ class SteadyState:
 
     def conductance(self, parameter: object = "V") -> dict[str, float]:
         """The derivative of each lead's current by a parameter, given by name or as a symbol."""
-        return self._by_name(conductance(self._model, self._system, self._outcome, parameter))
+        with self._space.spectrum.exclusive():
+            return self._by_name(conductance(self._model, self._system, self._outcome, parameter))
 
     @cached_property
     def noise(self) -> dict[str, float]:
         """The zero-frequency noise d⟨(ΔQ)²⟩/dt of each lead, which is |I| for a Poisson process."""
-        return self._by_name(converged(self._outcome, noise, "noise"))
+        with self._space.spectrum.exclusive():
+            return self._by_name(converged(self._outcome, noise, "noise"))
 
     @property
     def fano(self) -> dict[str, float]:
@@ -129,7 +132,8 @@ class SteadyState:
         solved = self._solution.generator
         if solved.space is self._space:
             return solved
-        return Generator(solved.links, self._space, solved.virtual_threshold)
+        with self._space.spectrum.exclusive():
+            return Generator(solved.links, self._space, solved.virtual_threshold)
 
     @cached_property
     def quality(self) -> Quality:

@@ -65,6 +65,9 @@ class _UntilLeakIsSmall(_Growing):
         return threshold_above(self.problem, outcome.threshold, int(_GROWTH * space.kept) + 1)
 
     def conclude(self, outcome: Outcome) -> tuple[Outcome, list[ConvergenceWarning]]:
+        if outcome.stopped_by:
+            text = f"ν_c is {abs(outcome.solution.eigenvalue):.2g}, which is not below delta"
+            return outcome.with_rounding(), [ConvergenceWarning(f"{text}. {outcome.stopped_by}")]
         outcome, missed = super().conclude(outcome.with_estimate())
         if outcome.error > _GROSS_ERROR:
             text = f"ν_c is below delta, yet the estimated relative error is {outcome.error:.2g}"

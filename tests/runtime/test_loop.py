@@ -52,3 +52,10 @@ def test_questions_to_a_result_leave_its_outcome_alone():
     assert np.array_equal(outcome.solution.x, x)
     with pytest.raises(dataclasses.FrozenInstanceError):
         outcome.threshold = 0.0
+
+
+def test_a_leak_that_memory_cannot_lower_gives_the_last_answer(monkeypatch):
+    monkeypatch.setenv("ERMEA_MEMORY_GB", "0.03")
+    with pytest.warns(ermea.ConvergenceWarning, match="not below delta.*too large"):
+        state = ermea.solve(MODEL, "crb", PARAMS, window=0.1, delta=1e-13)
+    assert 1e-13 < state.quality.nu_c < state.history[0].nu_c

@@ -23,12 +23,12 @@ def assemble(
     """K on a space, with the sums of a `larger` one. A horizon has no second threshold."""
     neighbours = max(len(space.spectrum.energies(sector)) for sector in space.counts)
     transitions = len(problem.couplings) * space.kept * neighbours
+    role = "horizon" if as_horizon else "kept space"
     require_memory(
         _BYTES_PER_UNKNOWN * space.unknowns + _BYTES_PER_TRANSITION * transitions,
-        f"a kept space of {space.kept:,} states and {space.unknowns:,} unknowns",
+        f"a {role} of {space.kept:,} states and {space.unknowns:,} unknowns",
         "Set or narrow `window`, or ask for less accuracy.",
     )
-    role = "horizon" if as_horizon else "kept space"
     _log.info("assemble: a %s of %d states and %d unknowns", role, space.kept, space.unknowns)
     virtual = np.inf if as_horizon else problem.virtual_threshold
     reusable = larger is not None and larger.virtual_threshold == virtual

@@ -201,8 +201,7 @@ class CoherenceGenerator:
 
     @cached_property
     def _factorises(self) -> bool:
-        kernel, whole = self._kernel, self._links.space.gap == np.inf
-        return whole and kernel.gain is not None and (kernel.drift or kernel.loss) is not None
+        return self._links.space.gap == np.inf and self._kernel.factorises
 
     def _by_products(self, x: Array) -> Array:
         assert self._kernel.gain is not None

@@ -56,7 +56,7 @@ class Coherences:
 
     def histories(self, step: ChargeStep) -> list[History]:
         if step in self._initial and step not in self._histories:
-            with threads_for(self._space):
+            with self._space.spectrum.exclusive(), threads_for(self._space):
                 self._histories[step] = list(self._evolve(step))
         return self._histories.get(step, [])
 

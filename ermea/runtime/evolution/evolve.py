@@ -14,6 +14,7 @@ from ermea.runtime.assembly.space import KeptSpace, pack
 from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.errors import ConvergenceWarning, ErmeaWarning, NarrowWindowWarning, warn
 from ermea.runtime.evolution.coherences import Coherences
+from ermea.runtime.evolution.cut_clusters import missed_current
 from ermea.runtime.evolution.initial import Blocks, InOccupations, Preparation, preparation
 from ermea.runtime.evolution.propagation import propagate
 from ermea.runtime.evolution.result import Evolution
@@ -66,9 +67,14 @@ def evolve(
     tolerance: float,
 ) -> Evolution:
     problem = pose(kernel, system, options)
-    whole = preparation(system, problem.ranking, initial)
-    course = _converge(problem, whole, times, tolerance)
-    warn(_remarks(system, course, tolerance))
+    with problem.ranking.spectrum.exclusive():
+        whole = preparation(system, problem.ranking, initial)
+        course = _converge(problem, whole, times, tolerance)
+        remarks = [
+            *_shortfalls(problem, course, times, tolerance),
+            *_doubts(system, course, tolerance),
+        ]
+    warn(remarks)
     coherences = Coherences(course.generator, course.start.coherences, times)
     if coherences.steps and kernel.drops_nu:
         text = (
@@ -104,11 +110,26 @@ def _converge(
         threshold = threshold_above(problem, threshold, int(_GROWTH * space.kept) + 1)
 
 
-def _remarks(system: System, course: _Course, tolerance: float) -> list[Warning]:
+def _shortfalls(problem: Problem, course: _Course, times: Array, tolerance: float) -> list[Warning]:
     generator, start, x, lost = course
-    remarks: list[Warning] = []
     if lost > tolerance:
-        remarks.append(ConvergenceWarning(f"a trace of {lost:.2g} is lost: raise the threshold"))
+        return [ConvergenceWarning(f"a trace of {lost:.2g} is lost: raise the threshold")]
+    if problem.options.threshold is not None:
+        return []
+    cut = "coherences with states above the threshold"
+    try:
+        missed = missed_current(problem, generator, start.x, x, times)
+    except ValueError as error:
+        return [ConvergenceWarning(f"{cut} may change the currents, by an unknown amount: {error}")]
+    if missed <= max(SIZEABLE, tolerance):
+        return []
+    text = f"{cut} would change the currents by about {missed:.2g} of the largest"
+    return [ConvergenceWarning(f"{text}: set or narrow `window`, or pass threshold=math.inf")]
+
+
+def _doubts(system: System, course: _Course, tolerance: float) -> list[Warning]:
+    generator, start, x, _ = course
+    remarks: list[Warning] = []
     if start.dropped > tolerance:
         text = f"coherences of norm {start.dropped:.2g} in the initial state lie outside the window"
         remarks.append(NarrowWindowWarning(f"{text}, and are dropped"))

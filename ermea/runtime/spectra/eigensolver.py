@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.spectra.eigenstates import eigenpairs
 from ermea.runtime.spectra.lanczos import Survey, nothing_below
-from ermea.runtime.spectra.subspace import (
+from ermea.runtime.spectra.tall_blocks import (
     Matrix,
     in_chunks,
     inner,

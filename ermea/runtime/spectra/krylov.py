@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import logging
 import math
+import threading
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import pairwise
 from os import PathLike
@@ -27,7 +29,7 @@ from ermea.runtime.spectra.polish import Range
 from ermea.runtime.spectra.remainder import pseudo_states
 from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
 from ermea.runtime.spectra.spectrum import Potentials, Transitions
-from ermea.runtime.spectra.subspace import Matrix
+from ermea.runtime.spectra.tall_blocks import Matrix
 from ermea.runtime.spectra.transition_cache import TransitionKey
 from ermea.runtime.system import Array, Ladder, Polynomial
 from ermea.runtime.tolerances import ERROR_FLOOR, NOISE, RESOLUTION
@@ -35,6 +37,9 @@ from ermea.runtime.tolerances import ERROR_FLOOR, NOISE, RESOLUTION
 _log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+# One for all, since a derivative works on several spectra at once.
+_GROWING = threading.RLock()
 
 _ADVICE = "Lower the threshold or the bias, raise rtol, or use fewer modes."
 _KEPT_ELEMENTS = 3_000_000
@@ -127,6 +132,9 @@ class KrylovSpectrum(FockSpectrum):
             if part.states.floor < target:
                 self._grow(part, target)
         return super().ground_energy(sector)
+
+    def exclusive(self) -> AbstractContextManager[object]:
+        return _GROWING
 
     def free_limit(self, limit: float) -> float:
         return limit

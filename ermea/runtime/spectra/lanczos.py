@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ermea.runtime.spectra.subspace import Matrix, project_out, random_vectors
+from ermea.runtime.spectra.tall_blocks import Matrix, project_out, random_vectors
 from ermea.runtime.system import Array
 from ermea.runtime.tolerances import SUM_ROUNDING
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ermea.runtime.spectra.eigenstates import eigenpairs
 from ermea.runtime.spectra.spectrum import Transitions
-from ermea.runtime.spectra.subspace import (
+from ermea.runtime.spectra.tall_blocks import (
     Matrix,
     in_chunks,
     inner,

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from ermea.runtime.charges import Sector
 from ermea.runtime.resources import require_memory
 from ermea.runtime.spectra.fock import BitTerms, FockSpace, Operator
-from ermea.runtime.spectra.subspace import Matrix
+from ermea.runtime.spectra.tall_blocks import Matrix
 from ermea.runtime.system import Array
 
 _SAMPLED_COLUMNS = 64

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -104,6 +105,10 @@ class Spectrum(ABC):
 
     def extend(self, potentials: Potentials, limit: float) -> None:  # noqa: B027
         """Make every state known whose cost is below `limit`."""
+
+    def exclusive(self) -> AbstractContextManager[object]:
+        """Within this, no other thread makes more states known."""
+        return nullcontext()
 
     def free_limit(self, limit: float) -> float:
         """The highest cost up to which states come for the price of those below `limit`."""

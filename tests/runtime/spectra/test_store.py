@@ -1,10 +1,13 @@
 """Spectra outlive a solve, within a bound in bytes, until they are cleared."""
 
 import gc
+import sys
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import sympy
+from numpy.testing import assert_allclose
 
 import ermea
 from ermea.examples import chain_leads
@@ -60,3 +63,24 @@ def test_a_result_outlives_the_clearing():
     assert (state.expect(n(3)), state.conductance()["L"], state.noise["L"]) == pytest.approx(
         expected
     )
+
+
+@pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
+def test_threads_that_share_a_growing_spectrum_get_the_serial_results():
+    def answer(bias):
+        options = {"window": 0.01, "spectrum": "krylov", "rtol": 1e-5}
+        state = ermea.solve(MODEL, "perlind", {"t": 0.4, "V": bias}, **options)
+        return state.current["L"], state.noise["L"]
+
+    biases = [0.2 * k for k in range(2, 10)]
+    serial = list(map(answer, biases))
+    interval = sys.getswitchinterval()
+    try:
+        sys.setswitchinterval(1e-5)
+        for _ in range(3):
+            ermea.clear_cache()
+            answer(0.1)
+            with ThreadPoolExecutor(4) as pool:
+                assert_allclose(list(pool.map(answer, biases)), serial, rtol=1e-4)
+    finally:
+        sys.setswitchinterval(interval)
