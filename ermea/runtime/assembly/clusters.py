@@ -24,6 +24,12 @@ def cluster_edges(energies: Array, gap: float) -> Array:
     return np.concatenate(([0], steps + 1, [len(energies)]))
 
 
+def cluster_end(energies: Array, gap: float, count: int) -> int:
+    """The fewest states that hold the first `count` and cut through no cluster."""
+    edges = cluster_edges(energies, gap)
+    return int(edges[np.searchsorted(edges, count)])
+
+
 def cluster_means(energies: Array, gap: float) -> Array:
     """For each state, the mean energy of its cluster."""
     edges = cluster_edges(energies, gap)

@@ -200,6 +200,13 @@ class Generator:
             drift.real[space.diagonal] = -self.decay / 2
         return self._finite(drift)
 
+    def own_frequencies(self) -> Array:
+        """For each pair, the complex rate at which it would turn and decay on its own."""
+        space = self.space
+        own = self.drift[space.diagonal]
+        frequencies: Array = own[space.row] + own.conj()[space.column] - 1j * space.splitting
+        return frequencies
+
     def _finite(self, values: Array) -> Array:
         if not np.isfinite(values.sum()):
             raise ValueError(

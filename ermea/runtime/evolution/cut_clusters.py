@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ermea.runtime.assembly.assemble import assemble
-from ermea.runtime.assembly.clusters import cluster_edges
+from ermea.runtime.assembly.clusters import cluster_end
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import KeptSpace, pack
@@ -32,8 +32,7 @@ def missed_current(
     inside = kept.space.places_in(space)
     with threads_for(space):
         generator = assemble(problem, space, as_horizon=True)
-        own = generator.drift[space.diagonal]
-        pace = own[space.row] + own.conj()[space.column] - 1j * space.splitting
+        pace = generator.own_frequencies()
         pace[inside] = pace[space.diagonal] = 0
         response = np.divide(-1, pace, out=np.zeros_like(pace), where=pace != 0)
 
@@ -54,10 +53,8 @@ def missed_current(
 
 def _around(problem: Problem, kept: KeptSpace) -> KeptSpace:
     """The rest of each kept cluster, as far as its states are known and cheap to take in."""
-    ends = {}
-    for sector, count in kept.counts.items():
-        edges = cluster_edges(kept.spectrum.energies(sector), kept.gap)
-        ends[sector] = int(edges[np.searchsorted(edges, count)])
+    energies = kept.spectrum.energies
+    ends = {s: cluster_end(energies(s), kept.gap, count) for s, count in kept.counts.items()}
     most = _CHEAP_UNKNOWNS if problem.kernel.factorises else _CHEAP_ELEMENTWISE
     extra = max(ends.values())
     while True:

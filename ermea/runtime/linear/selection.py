@@ -46,8 +46,7 @@ def select(
     space, unknowns = generator.space, np.flatnonzero(allowed)
     if everything or len(unknowns) <= max(DIRECT_LIMIT, space.state_count):
         return unknowns, None
-    own = generator.drift[space.diagonal]
-    frequency = own[space.row] + own.conj()[space.column] - 1j * space.splitting
+    frequency = generator.own_frequencies()
     size = np.abs(generator.drift)
     coupling = size + size[space.transposed] + 2 * np.abs(frequency.real)
     distance = np.maximum(np.abs(frequency.imag), SUM_ROUNDING * fastest)

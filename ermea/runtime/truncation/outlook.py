@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ermea.runtime.assembly.clusters import cluster_edges
+from ermea.runtime.assembly.clusters import cluster_end
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.format_1 import shift_in_gain
 from ermea.runtime.truncation.forecast import Profile, Step, scout
@@ -104,8 +104,8 @@ class _EveryStateKnown(Outlook):
         )
         tops = []
         for sector, count in ranking.below(threshold).items():
-            edges = cluster_edges(ranking.spectrum.energies(sector), problem.gap)
-            tops.append(ranking.costs(sector)[edges[np.searchsorted(edges, count)] - 1])
+            end = cluster_end(ranking.spectrum.energies(sector), problem.gap, count)
+            tops.append(ranking.costs(sector)[end - 1])
         whole_clusters = max(near.limit, ranking.just_above(max(tops)))
         if problem.space(ranking.below(whole_clusters)).unknowns > _MOST_UNKNOWNS:
             return near
