@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from ermea.runtime.bands import Flat as Flat
     from ermea.runtime.errors import ConvergenceError as ConvergenceError
     from ermea.runtime.errors import ConvergenceWarning as ConvergenceWarning
+    from ermea.runtime.errors import CutoffWarning as CutoffWarning
     from ermea.runtime.errors import ErmeaWarning as ErmeaWarning
     from ermea.runtime.errors import FailedPointsWarning as FailedPointsWarning
     from ermea.runtime.errors import NarrowWindowWarning as NarrowWindowWarning
@@ -70,6 +71,7 @@ _HOMES = {
     "TooLargeError": "runtime.errors",
     "ErmeaWarning": "runtime.errors",
     "ConvergenceWarning": "runtime.errors",
+    "CutoffWarning": "runtime.errors",
     "FailedPointsWarning": "runtime.errors",
     "NarrowWindowWarning": "runtime.errors",
     "NegativePopulationWarning": "runtime.errors",

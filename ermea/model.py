@@ -19,14 +19,13 @@ from ermea.evaluation import evaluator, parameter_names, plain_number
 from ermea.operators import indexed
 from ermea.runtime.bands import Band
 from ermea.runtime.compiled import (
-    MODEL_FORMAT,
     Compilable,
     CompiledLead,
     CompiledModel,
     check_thermodynamics,
 )
 from ermea.runtime.errors import ErmeaWarning, warn
-from ermea.runtime.operators import mode_text
+from ermea.runtime.modes import Mode
 from ermea.runtime.parameters import Values, parameter_value
 from ermea.runtime.system import Label, System
 from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups
@@ -105,7 +104,7 @@ class Model(Compilable):
         self._compiled = _compile(self)
         strays = [label for label in self._compiled.labels if label not in self._hamiltonian.modes]
         if strays and self._hamiltonian.modes:
-            text = f"a channel holds {mode_text(strays[0])}, but the Hamiltonian does not"
+            text = f"a channel holds {Mode('c', strays[0])}, but the Hamiltonian does not"
             warn([ErmeaWarning(f"{text}, so that mode is a free level at energy 0. Is it a typo?")])
 
     @property
@@ -184,7 +183,7 @@ def _compile(model: Model) -> CompiledModel:
     lead_functions = [_lead_function(lead, labels) for lead in leads]
     description = json.dumps(model.describe())
     return CompiledModel(
-        format=MODEL_FORMAT,
+        format=1,
         source_hash=hashlib.sha256(description.encode()).hexdigest(),
         labels=labels,
         groups=tuple(tuple(map(labels.index, group)) for group in groups),

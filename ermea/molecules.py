@@ -85,7 +85,7 @@ def _terms(positions: Array, gate: float) -> Iterator[tuple[Monomial, float]]:
 def _gate(model: Model) -> float:
     """The gate energy to add to an ungated molecule."""
     system = model.bind({"V": 0.0})
-    spectrum = find_spectrum(system.hamiltonian, system.groups)
+    spectrum = find_spectrum(system.hamiltonian, system.modes)
     half = len(system.labels) // 4
     neutral, anion = (spectrum.ground_energy((half + extra, half)) for extra in (0, 1))
     return _ANION_COST - (anion - neutral)

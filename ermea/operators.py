@@ -8,20 +8,19 @@ import numpy as np
 
 from ermea.evaluation import evaluator, parameter_names
 from ermea.runtime.assumptions import check_assumptions
-from ermea.runtime.operators import mode_text
+from ermea.runtime.modes import Mode, Modes
 from ermea.runtime.system import Label, Polynomial, Term, real_if_possible
 from ermea.symbolic import Hamiltonian, fermions, normal_order
 from ermea.symbolic.scalars import assumptions
 
 
-def read_operator(
-    operator: object, labels: Sequence[Label], params: Mapping[str, complex]
-) -> Polynomial:
+def read_operator(operator: object, modes: Modes, params: Mapping[str, complex]) -> Polynomial:
     """In numbers, where mode m is `c(*labels[m])`."""
+    labels = [mode.label for mode in modes.all]
     terms = operator.terms if isinstance(operator, Hamiltonian) else normal_order(operator)
     for creators, annihilators in terms:
         for label in {*creators, *annihilators}.difference(labels):
-            raise ValueError(f"the model has no mode {mode_text(label)}")
+            raise ValueError(f"the model has no mode {Mode('c', label)}")
     for name in parameter_names(terms.values()):
         if name not in params:
             raise ValueError(f"the operator's parameter {name!r} has no value")

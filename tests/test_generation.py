@@ -2,7 +2,6 @@
 
 import runpy
 
-import numpy as np
 import pytest
 from places import ROOT
 from variants import assert_tidy
@@ -43,12 +42,13 @@ def test_committed_modules_are_up_to_date():
 
 
 def assert_same_system(first, second):
-    assert (first.labels, first.groups) == (second.labels, second.groups)
+    assert first.modes == second.modes
     tables = [dict(zip(*vars(x.hamiltonian).values(), strict=True)) for x in (first, second)]
     assert tables[0] == pytest.approx(tables[1], rel=1e-14, abs=0)
     for a, b in zip(first.leads, second.leads, strict=True):
         assert (a.name, a.band, a.mu, a.beta) == (b.name, b.band, b.mu, b.beta)
-        np.testing.assert_allclose(a.channels, b.channels, rtol=1e-15)
+        for x, y in zip(a.channels, b.channels, strict=True):
+            assert dict(x) == pytest.approx(dict(y), rel=1e-15, abs=0)
 
 
 def test_benzene_module_is_the_model():

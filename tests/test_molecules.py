@@ -65,7 +65,7 @@ def test_naphthalene_geometry():
 )
 def test_the_anion_lies_half_a_volt_up(molecule):
     system = molecule().bind({"V": 0.0})
-    spectrum = find_spectrum(system.hamiltonian, system.groups)
+    spectrum = find_spectrum(system.hamiltonian, system.modes)
     half, ground = len(system.labels) // 4, spectrum.lowest([0, 0])
     assert spectrum.below([0, 0], ground + 0.5 - 1e-9) == {(half, half): 1}
     assert spectrum.energies((half + 1, half))[0] - ground == pytest.approx(0.5, abs=1e-9)
@@ -80,7 +80,7 @@ def test_octatetraene_is_a_polyene():
 @pytest.mark.slow
 def test_octatetraene_against_arpack():
     system = octatetraene().bind({"V": 0.0})
-    spectrum = find_spectrum(system.hamiltonian, system.groups)
+    spectrum = find_spectrum(system.hamiltonian, system.modes)
     full = jordan_wigner(system.hamiltonian, 16).tocsr()
     for sector, count in spectrum.below([0, 0], spectrum.lowest([0, 0]) + 7).items():
         basis = spectrum.basis(sector)

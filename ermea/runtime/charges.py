@@ -6,9 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import add, mul, sub
 
-import numpy as np
-from numpy.typing import NDArray
-
 Sector = tuple[int, ...]
 """A value for each conserved charge."""
 
@@ -27,7 +24,7 @@ class Charges:
     """What one quantum in each mode carries."""
 
     moduli: tuple[int, ...]
-    """2 for a parity, and 0 for a charge that is conserved as an integer."""
+    """0 for a charge that is conserved as an integer, 2 for a parity, and so on."""
 
     particles: tuple[int, ...]
     """The combination of the charges that is the particle number N; zeros if N is not conserved."""
@@ -66,11 +63,6 @@ class Charges:
         for mode in annihilated:
             total = self.step(total, self.of_mode[mode])
         return total
-
-    def of_occupations(self, masks: NDArray[np.int64]) -> NDArray[np.int64]:
-        """A row with the sector of each mask, in which bit m is mode m."""
-        totals = (masks[:, None] >> np.arange(len(self.of_mode)) & 1) @ np.array(self.of_mode)
-        return np.asarray(np.where(self.moduli, totals % np.maximum(self.moduli, 1), totals))
 
     def particles_in(self, sector: Sector) -> int:
         count: int = sum(map(mul, self.particles, sector))

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from ermea.runtime.charges import Charges, ChargeStep
-from ermea.runtime.system import Array, Ladder, PerPoint
+from ermea.runtime.kernel import Kernel
+from ermea.runtime.system import Array, JumpOperator, PerPoint
 from ermea.runtime.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
-
-JumpOperator = Ladder
-"""Only a spectrum looks inside, to find its matrix elements."""
 
 # In units of the temperature: how far past its chemical potential a reservoir pushes.
 _THERMAL_TAIL = 8
@@ -23,11 +21,20 @@ class Rates(Protocol):
     """A reservoir as one kind of jump sees it. `w` is the energy that the system loses."""
 
     @property
-    def band_width(self) -> float: ...
+    def band_width(self) -> float:
+        """The range of energy on which it varies, as a unit; 0 if it has none."""
+
+    @property
+    def extent(self) -> float:
+        """The width of the range outside which the rate is 0; infinite if there is none."""
 
     @property
     def peak(self) -> float:
-        """The most that `width` can be."""
+        """About the most that the rate can be, at any bias."""
+
+    @property
+    def rough_at_zero(self) -> bool:
+        """Whether the rate jumps or diverges at w = 0, so that rounding must not move w off it."""
 
     def rate(self, w: Array) -> Array: ...
 
@@ -36,14 +43,23 @@ class Rates(Protocol):
     def width(self, w: Array) -> Array:
         """The rate without its thermal factor."""
 
+    def divergence(self, w: float) -> str:
+        """Why the rate or the shift is infinite there, and what to do; empty if neither is."""
+
 
 class Reservoir(NamedTuple):
     name: str
+
+    kind: Literal["lead", "bosons", "pump"]
+    """A pump has no temperature. Its β is infinite, so that it adds no thermal tail."""
+
     mu: PerPoint
     beta: PerPoint
 
     weight: float
     """Its say in the mean chemical potential μ̄."""
+
+    equation: Kernel | None
 
 
 class Coupling(NamedTuple):
@@ -71,6 +87,10 @@ class Couplings:
     ) -> None:
         self.charges, self.reservoirs, self.all = charges, reservoirs, couplings
         self.names = [reservoir.name for reservoir in reservoirs]
+        self.leads = [reservoir.name for reservoir in reservoirs if reservoir.kind == "lead"]
+        """They come first."""
+        self.only_electrons = self.leads == self.names and any(charges.particles)
+        """Whether all that happens is that electrons come and go, and none gets lost."""
         _, norms, _, steps, *counts = zip(*couplings, strict=True)
         self.norms = np.array(norms)
         self.particles, self.reservoir, self.channel = np.array(counts)
@@ -78,7 +98,9 @@ class Couplings:
         for k in np.flatnonzero(self.norms).tolist():
             members.setdefault(steps[k], []).append(k)
         if not members:
-            raise ValueError("every channel's amplitude is zero, so no lead couples to the system")
+            raise ValueError(
+                "every amplitude or rate is zero, so no lead couples to the system, and no bath"
+            )
         order = sorted(members, key=lambda step: (list(map(abs, step)), step), reverse=True)
         self.by_step = {step: np.array(members[step]) for step in order}
         """The couplings that make each step, bar those that vanish."""
@@ -154,10 +176,15 @@ class Drive:
 
     def __init__(self, couplings: Couplings) -> None:
         self._couplings = couplings.all
-        _, mu, beta, weights = zip(*couplings.reservoirs, strict=True)
+        self._charges = couplings.charges
+        _, kinds, mu, beta, weights, _ = zip(*couplings.reservoirs, strict=True)
         self.potentials, self.betas = np.array(mu), np.array(beta)
-        self.mu: Array = np.array(weights) @ self.potentials / sum(weights)
-        """μ̄."""
+        self.is_pumped = any(x.norm and kinds[x.reservoir] == "pump" for x in couplings.all)
+        self.thermal = np.array(kinds) != "pump"
+        """Which reservoirs have a temperature."""
+        shares = np.multiply(weights, any(self._charges.particles))
+        self.mu: Array = shares @ self.potentials / (shares.sum() or 1.0)
+        """μ̄. It is 0 if the number of fermions is not conserved: that is the condensate's."""
 
     @cached_property
     def finite_betas(self) -> Array:
@@ -166,18 +193,34 @@ class Drive:
 
     @cached_property
     def push(self) -> float:
-        """How far uphill in cost one jump can take the system, bar a thermal tail."""
+        """How far uphill in cost a jump can take the system, bar a thermal tail and any pump."""
         with np.errstate(divide="ignore", over="ignore"):
-            return float((np.abs(self.potentials - self.mu) + _THERMAL_TAIL / self.betas).max())
+            return float((self._work + _THERMAL_TAIL / self.betas).max())
+
+    @cached_property
+    def _work(self) -> Array:
+        """For each reservoir, the most that one of its jumps gains in cost for nothing."""
+        work = np.zeros(self.potentials.shape)
+        for owner, counted, added in {
+            (each.reservoir, each.particles, self._charges.particles_in(each.step))
+            for each in self._couplings
+        }:
+            gained = np.abs(counted * self.potentials[owner] - added * self.mu)
+            work[owner] = np.maximum(work[owner], gained)
+        return work
 
     @cached_property
     def widest_band(self) -> float:
-        return max(coupling.rates.band_width for coupling in self._couplings)
+        """Of those that have edges; infinite if none has."""
+        extents = (coupling.rates.extent for coupling in self._couplings)
+        return max(filter(np.isfinite, extents), default=np.inf)
 
     @cached_property
     def is_on(self) -> Array:
-        """Whether μ or β differ by more than a grid's rounding can make them."""
-        beta = self.finite_betas
-        biased = np.ptp(self.potentials, axis=0) * beta.max(axis=0) > HALF_THE_DIGITS
+        """Whether there is a pump, or μ or β differ by more than the rounding of a grid."""
+        if self.is_pumped:
+            return np.ones(self.mu.shape, bool)
+        beta = self.finite_betas[self.thermal]
+        biased = 2 * self._work[self.thermal].max(axis=0) * beta.max(axis=0) > HALF_THE_DIGITS
         is_on: Array = biased | (np.ptp(beta, axis=0) > HALF_THE_DIGITS * beta[0])
         return is_on

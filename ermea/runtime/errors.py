@@ -37,6 +37,10 @@ class StrongCouplingWarning(ErmeaWarning):
     """Levels near a chemical potential are broadened by more than the temperature."""
 
 
+class CutoffWarning(ErmeaWarning):
+    """An oscillator's top level holds enough weight to change the answer."""
+
+
 class FailedPointsWarning(ErmeaWarning):
     """Some points of a sweep have no result; the variable `failure` says why."""
 

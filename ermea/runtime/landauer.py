@@ -12,11 +12,12 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from ermea.runtime.baths.quadrature import integrate
-from ermea.runtime.compiled import ModelLike, model_of, term_text
+from ermea.runtime.compiled import ModelLike, model_of
 from ermea.runtime.errors import ConvergenceWarning, SeveralSteadyStatesWarning, TooLargeError
 from ermea.runtime.parameters import Params, point_values
 from ermea.runtime.resources import single_thread
 from ermea.runtime.system import Array, System
+from ermea.runtime.terms import amplitudes_of, term_text
 from ermea.runtime.tolerances import (
     CANCELLED,
     DEFAULT_RTOL,
@@ -53,7 +54,7 @@ def _one_body_matrix(system: System) -> Array:
         elif term[0] and value != 0:
             raise ValueError(
                 "the Landauer formula needs a model without interactions, "
-                f"but H has the term {term_text(term, system.labels)}"
+                f"but H has the term {term_text(term, system.modes)}"
             )
     if size > MAX_MODES:
         raise TooLargeError(f"the Landauer solver takes up to {MAX_MODES} modes, not {size}")
@@ -70,7 +71,9 @@ class _Junction:
         self._origins = [lead.mu if lead.band.follows_mu else 0.0 for lead in self.leads]
         levels, vectors = np.linalg.eigh(_one_body_matrix(system))
 
-        channels = np.vstack([lead.channels for lead in self.leads])
+        channels = np.array(
+            [amplitudes_of(x, system.modes) for lead in self.leads for x in lead.channels]
+        )
         norms = np.linalg.norm(channels, axis=1)
         directions = channels[norms > 0] / norms[norms > 0, None]
         cuts = 1 + np.flatnonzero(np.diff(levels) > SUM_ROUNDING * np.abs(levels).max())

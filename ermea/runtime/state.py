@@ -83,8 +83,14 @@ class SteadyState:
     @property
     def groups(self) -> tuple[tuple[Label, ...], ...]:
         """The labels of the modes that each number of a sector counts."""
-        system = self._system
-        return tuple(tuple(system.labels[mode] for mode in group) for group in system.groups)
+        modes = self._system.modes
+        return tuple(tuple(modes[mode].label for mode in group) for group in modes.groups)
+
+    @property
+    def charges(self) -> tuple[str, ...]:
+        """What each number of a sector counts, as a sum of the modes' occupations."""
+        modes = self._system.modes
+        return tuple(map(modes.charge_text, range(len(modes.groups))))
 
     @property
     def history(self) -> tuple[Step, ...]:

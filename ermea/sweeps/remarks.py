@@ -23,6 +23,7 @@ KNOWN_KINDS: Set[type[Exception]] = {
     errors.TooLargeError,
     errors.ErmeaWarning,
     errors.ConvergenceWarning,
+    errors.CutoffWarning,
     errors.FailedPointsWarning,
     errors.NarrowWindowWarning,
     errors.NegativePopulationWarning,

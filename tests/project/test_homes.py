@@ -31,7 +31,7 @@ def test_no_two_classes_share_a_name():
         (r"spectrum\.complete", {"outlook.py"}),
         (r"\.lift\b", {"ranking.py", "space.py", "links.py"}),
         (r"\bSpinFlip\b", {"mirror.py"}),
-        (r"\bBath\(", {"bath.py", "leads.py"}),
+        (r"\bBath\(", {"bath.py", "reservoirs.py"}),
         (r"\bhasattr\(|\bsum\((sector|source|target)\)", set()),
     ],
 )

@@ -66,7 +66,7 @@ def test_every_part_is_read(read, encoding):
     assert_same(file.model.hamiltonian, DIMER)
     (lead,) = file.model.bind({"t": file.params["t"], "V": 3}).leads
     assert (lead.name, lead.band, lead.mu, lead.beta) == ("Süd", ermea.Chain(6), -1.5, np.inf)
-    np.testing.assert_allclose(lead.channels, [[0.1, 0.1j]])
+    np.testing.assert_allclose([x.polynomial.coefficients for x in lead.channels], [[0.1, 0.1j]])
 
 
 def test_examples_are_the_models_that_they_name():

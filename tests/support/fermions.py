@@ -8,7 +8,10 @@ import numpy as np
 from places import DATA
 from scipy import sparse
 
-from ermea.runtime.system import Ladder, Polynomial
+from ermea.runtime.modes import Modes
+from ermea.runtime.spectra.methods import find_spectrum
+from ermea.runtime.system import JumpOperator, Polynomial
+from ermea.runtime.terms import adjoint
 
 
 def polynomial(terms):
@@ -79,7 +82,13 @@ def jordan_wigner(operator, modes):
 
 
 def channel(amplitudes, entering):
-    return Ladder(tuple(amplitudes.tolist()), entering)
+    leaving = JumpOperator((((), (m,)), complex(x)) for m, x in enumerate(amplitudes) if x)
+    return adjoint(leaving) if entering else leaving
+
+
+def spectrum_of(hamiltonian, groups, channels=(), **options):
+    jumps = [channel(amplitudes, False) for amplitudes in channels]
+    return find_spectrum(hamiltonian, Modes.fermions(groups), jumps=jumps, **options)
 
 
 def ladder(amplitudes, entering):

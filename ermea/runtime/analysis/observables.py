@@ -9,8 +9,9 @@ import numpy as np
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.charges import ChargeStep, SectorPair
-from ermea.runtime.operators import bind_operator, is_hermitian
+from ermea.runtime.operators import bind_operator
 from ermea.runtime.system import Array, System
+from ermea.runtime.terms import is_hermitian, jump_operator
 
 
 def channel_currents(generator: Generator, x: Array) -> Array:
@@ -81,4 +82,5 @@ class OperatorBlocks:
 
     def typed(self, mean: Array) -> Array:
         """A mean, as a real number if the operator is Hermitian."""
-        return mean.real if is_hermitian(self.polynomial) else mean
+        terms = zip(self.polynomial.terms, self.polynomial.coefficients.tolist(), strict=True)
+        return mean.real if is_hermitian(jump_operator(terms, self._space.spectrum.modes)) else mean

@@ -22,6 +22,7 @@ from ermea.runtime.linear.steady import Solution
 from ermea.runtime.parameters import Values
 from ermea.runtime.spectra.gates import split_gates
 from ermea.runtime.system import Array, BoundLead, System
+from ermea.runtime.terms import amplitudes_of
 from ermea.runtime.tolerances import EPSILON, RESOLUTION, SIZEABLE
 
 OUTSIDE_DOMAIN = (ValueError, ArithmeticError)
@@ -229,7 +230,13 @@ def _couplings(system: System) -> Array:
         energies = np.linspace(*lead.band.support, 65)
         return float(lead.band.dos(energies).max() or 1 / np.ptp(energies))
 
-    return np.concatenate([lead.channels * np.sqrt(density(lead)) for lead in system.leads])
+    return np.array(
+        [
+            np.asarray(amplitudes_of(channel, system.modes)) * np.sqrt(density(lead))
+            for lead in system.leads
+            for channel in lead.channels
+        ]
+    )
 
 
 def _generator_quantity(dial: Dial, problem: Problem, solution: Solution) -> _Quantity:

@@ -56,6 +56,17 @@ class Bath:
         return high - low
 
     @property
+    def extent(self) -> float:
+        return self.band_width
+
+    @property
+    def rough_at_zero(self) -> bool:
+        return False
+
+    def divergence(self, w: float) -> str:
+        return ""
+
+    @property
     def peak(self) -> float:
         """The largest `width`."""
         return _peak_width(self.band)

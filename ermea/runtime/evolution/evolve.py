@@ -22,6 +22,7 @@ from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.spectra.spectrum import Spectrum
 from ermea.runtime.system import Array, Polynomial, System
+from ermea.runtime.terms import amplitudes_of
 from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING
 from ermea.runtime.truncation.thresholds import (
     choose_space,
@@ -161,7 +162,8 @@ def _unseen(system: System, spectrum: Spectrum, coherences: Blocks) -> float:
     within = {first: block for (first, second), block in coherences.items() if first == second}
     worst = 0.0
     for lead in system.leads if within else ():
-        weights = lead.channels.conj().T @ lead.channels
+        channels = np.array([amplitudes_of(channel, system.modes) for channel in lead.channels])
+        weights = channels.conj().T @ channels
         terms = tuple(((i,), (j,)) for i, j in np.argwhere(weights).tolist())
         contact = Polynomial(terms, weights[weights != 0] / np.linalg.norm(weights, 2))
         shares = (spectrum.matrix(contact, s, len(block)).T * block for s, block in within.items())

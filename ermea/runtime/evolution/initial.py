@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from ermea.runtime.assembly.ranking import Ranking
 from ermea.runtime.charges import Sector, SectorPair
-from ermea.runtime.operators import bind_operator, mode_text
+from ermea.runtime.modes import Mode
+from ermea.runtime.operators import bind_operator
 from ermea.runtime.spectra.fock import signs
 from ermea.runtime.spectra.spectrum import Counts
 from ermea.runtime.state import SteadyState
@@ -147,7 +148,7 @@ def _carried_over(system: System, ranking: Ranking, state: SteadyState) -> Prepa
     labels, old_labels, before = system.labels, state._system.labels, state._space.spectrum
     for label in sorted(set(labels).symmetric_difference(old_labels), key=str):
         owner = "this model" if label in labels else "the initial state's model"
-        raise ValueError(f"a quench needs the same modes, but only {owner} has {mode_text(label)}")
+        raise ValueError(f"a quench needs the same modes, but only {owner} has {Mode('c', label)}")
     if before is ranking.spectrum and old_labels == labels:
         return InEigenbasis(state.sigma)
     places, parts = [labels.index(label) for label in old_labels], []
@@ -170,7 +171,7 @@ def _renumbered(masks: Array, places: Sequence[int]) -> tuple[Array, Array]:
 
 def _by_sector(ranking: Ranking, masks: Array, vectors: Array) -> dict[Sector, Array]:
     """Columns with a row for each of the occupations `masks`, split by sector."""
-    charges, split = ranking.spectrum.charges.of_occupations(masks), {}
+    charges, split = ranking.spectrum.modes.sectors_of(masks), {}
     for sector in np.unique(charges, axis=0).tolist():
         basis, inside = ranking.spectrum.basis(tuple(sector)), (charges == sector).all(axis=1)
         order = np.argsort(basis)

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ermea.runtime.charges import Sector
 from ermea.runtime.spectra.eigenstates import Eigenstates, eigenpairs, joined
-from ermea.runtime.spectra.fock import FockSpace
 from ermea.runtime.spectra.fock_spectrum import FockSpectrum
 from ermea.runtime.spectra.polish import Range
+from ermea.runtime.spectra.spaces import FockSpace
 from ermea.runtime.spectra.spectrum import Potentials, Transitions
 from ermea.runtime.spectra.transition_cache import TransitionKey
-from ermea.runtime.system import Array, Ladder, Polynomial
+from ermea.runtime.system import JumpOperator, Polynomial
+from ermea.runtime.terms import adjoint
 
 _SPARE_COLUMNS = 16
 
 
 class DenseSpectrum(FockSpectrum):
     def __init__(
-        self, hamiltonian: Polynomial, space: FockSpace, channels: Array, gate: float
+        self, hamiltonian: Polynomial, space: FockSpace, jumps: Sequence[JumpOperator], gate: float
     ) -> None:
-        super().__init__(hamiltonian, space, channels, gate)
+        super().__init__(hamiltonian, space, jumps, gate)
         found = {sector: self._diagonalised(sector) for sector in self._sectors}
         self._set_scale(float(abs(np.concatenate([s.energies for s in found.values()])).max()))
         self._states = {sector: states.levelled(self._offset) for sector, states in found.items()}
@@ -46,13 +48,15 @@ class DenseSpectrum(FockSpectrum):
     def lowest(self, potentials: Potentials) -> float:
         return float((self._ground - self._numbers @ np.asarray(potentials, float)).min())
 
-    def _key(self, operator: Ladder, source: Sector, rough: bool, gap: float) -> TransitionKey:
+    def _key(
+        self, operator: JumpOperator, source: Sector, rough: bool, gap: float
+    ) -> TransitionKey:
         """There are no pseudo-states for the last two to shape."""
         return TransitionKey(operator, source, False, math.inf)
 
     def _compute(self, key: TransitionKey, target: Sector, columns: int) -> Transitions:
-        energies, (amplitudes, entering) = self.energies(target), key.operator
-        back = key._replace(operator=Ladder(amplitudes, not entering), source=target)
+        energies = self.energies(target)
+        back = key._replace(operator=adjoint(key.operator), source=target)
         reverse = self._cache.get(back)
         if reverse is not None and reverse.matrix.shape[1] == len(energies):
             return Transitions(energies, np.ascontiguousarray(reverse.matrix.conj().T))

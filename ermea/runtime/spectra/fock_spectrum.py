@@ -1,9 +1,10 @@
-"""A spectrum on the occupations of fermion modes, whichever method finds its states."""
+"""A spectrum on the occupations of the modes, whichever method finds its states."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -11,15 +12,16 @@ import numpy as np
 
 from ermea.runtime.charges import Sector
 from ermea.runtime.spectra.eigenstates import Eigenstates
-from ermea.runtime.spectra.fock import FockSpace, Operator
 from ermea.runtime.spectra.hidden_modes import OutOfReachError
 from ermea.runtime.spectra.mirror import find_mirror
 from ermea.runtime.spectra.polish import Polisher
 from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
+from ermea.runtime.spectra.spaces import FockSpace
 from ermea.runtime.spectra.spectrum import Spectrum, Transitions
 from ermea.runtime.spectra.symmetry import Symmetry
 from ermea.runtime.spectra.transition_cache import TransitionCache, TransitionKey
-from ermea.runtime.system import Array, Ladder, Polynomial
+from ermea.runtime.system import Array, JumpOperator, Polynomial
+from ermea.runtime.terms import norm_of
 from ermea.runtime.tolerances import EPSILON, RESOLUTION
 
 
@@ -27,20 +29,20 @@ class FockSpectrum(Spectrum):
     """It holds the states of the sectors that the mirror calls stored."""
 
     def __init__(
-        self, hamiltonian: Polynomial, space: FockSpace, channels: Array, gate: float
+        self, hamiltonian: Polynomial, space: FockSpace, jumps: Sequence[JumpOperator], gate: float
     ) -> None:
-        super().__init__(space.charges, space.dimensions)
+        super().__init__(space.modes, space.dimensions)
         terms = space.terms(hamiltonian)
         if not np.isfinite(hamiltonian.coefficients).all():
             raise ValueError("the Hamiltonian has a coefficient that is NaN or infinite")
         if any(any(space.step(*masks)) for masks in terms):
-            raise ValueError("the Hamiltonian does not conserve the particle number of each group")
+            raise ValueError("the Hamiltonian does not conserve the charges")
         self._offset = float(terms.pop((0, 0), 0.0).real)
-        self._space, self._hamiltonian, self._gate = space, Operator(terms), gate
+        self._space, self._hamiltonian, self._gate = space, space.operator(terms), gate
         self.searched = False
         with suppress(OutOfReachError):
-            if len(channels):
-                self.symmetry, self.searched = Symmetry.find(terms, space, channels, gate), True
+            if jumps:
+                self.symmetry, self.searched = Symmetry.find(terms, space, jumps, gate), True
         self.mirror = find_mirror(terms, space, self.symmetry)
         self._sectors = [s for s in space.dimensions if self.mirror.stored(s) == s]
         self._states: dict[Sector, Eigenstates] = {}
@@ -73,7 +75,7 @@ class FockSpectrum(Spectrum):
     def act(self, polynomial: Polynomial, target: Sector, source: Sector, vectors: Array) -> Array:
         space, step = self._space, self.charges.step(target, source)
         terms = space.terms(polynomial)
-        operator = Operator({key: terms[key] for key in terms if space.step(*key) == step})
+        operator = space.operator({key: terms[key] for key in terms if space.step(*key) == step})
         after, before = (space.in_mode_order(sector)[1][:, None] for sector in (target, source))
         image: Array = operator.apply(space.basis(target), space.basis(source), before * vectors)
         image *= after
@@ -81,7 +83,7 @@ class FockSpectrum(Spectrum):
 
     def transitions(
         self,
-        operator: Ladder,
+        operator: JumpOperator,
         source: Sector,
         columns: int,
         *,
@@ -91,7 +93,9 @@ class FockSpectrum(Spectrum):
         energies, matrix = self._transitions(self._key(operator, source, rough, gap), columns)
         return Transitions(energies, matrix[:, :columns])
 
-    def _key(self, operator: Ladder, source: Sector, rough: bool, gap: float) -> TransitionKey:
+    def _key(
+        self, operator: JumpOperator, source: Sector, rough: bool, gap: float
+    ) -> TransitionKey:
         return TransitionKey(operator, source, rough, gap)
 
     def _transitions(self, key: TransitionKey, columns: int) -> Transitions:
@@ -103,15 +107,13 @@ class FockSpectrum(Spectrum):
         return found
 
     def _derive(self, key: TransitionKey, columns: int) -> Transitions:
-        """Reduce a jump to one whose first amplitude is 1, between sectors that are stored."""
-        (amplitudes, entering), source, mirror = key.operator, key.source, self.mirror
+        """Reduce a jump to one whose first coefficient is 1, between sectors that are stored."""
+        source, mirror, (_, pivot) = key.source, self.mirror, key.operator[0]
         target = self._space.target(key.operator, source)
-        pivot = next(filter(None, amplitudes))
         if abs(pivot - 1) > 4 * EPSILON:
-            unit = Ladder(tuple(value / pivot for value in amplitudes), entering)
-            energies, matrix = self._transitions(key._replace(operator=unit), columns)
-            pivot = pivot if pivot.imag else pivot.real
-            return Transitions(energies, matrix * (pivot.conjugate() if entering else pivot))
+            unit = key._replace(operator=key.operator.over(pivot))
+            energies, matrix = self._transitions(unit, columns)
+            return Transitions(energies, matrix * (pivot if pivot.imag else pivot.real))
         if mirror.stored(source) == source and mirror.stored(target) == target:
             return self._compute(key, target, columns)
         image = key._replace(operator=mirror.operator(key.operator), source=mirror.image(source))
@@ -127,13 +129,13 @@ class FockSpectrum(Spectrum):
         """L|b⟩ in the occupation basis."""
         bases = self._space.basis(target), self._space.basis(key.source)
         vectors = self.states(key.source).vectors[:, columns]
-        return self._space.ladder(key.operator).apply(*bases, vectors)
+        return self._space.jump(key.operator).apply(*bases, vectors)
 
     def _overlaps(self, key: TransitionKey, target: Sector, image: Array, columns: slice) -> Array:
         """The known states' share of `image`, with exact zeros where selection rules hold."""
         matrix: Array = self.states(target).vectors.conj().T @ image
         noise = self.least_elements(target, key.source, columns)
-        matrix[abs(matrix) < noise * math.hypot(*map(abs, key.operator.amplitudes))] = 0
+        matrix[abs(matrix) < noise * norm_of(key.operator, self.modes)] = 0
         if self.symmetry:
             subspaces = self.states(key.source).subspaces[columns]
             matrix[self.states(target).subspaces[:, None] != subspaces] = 0

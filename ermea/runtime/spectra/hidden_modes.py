@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.charges import Sector
-from ermea.runtime.spectra.fock import BitTerms, FockSpace, configurations
+from ermea.runtime.spectra.fock import BitTerms, configurations
+from ermea.runtime.spectra.spaces import GroupSpace
 from ermea.runtime.system import Array, real_if_possible
 from ermea.runtime.tolerances import EPSILON, MOST_NOISE, RESOLUTION
 
@@ -58,7 +59,7 @@ class HiddenModes(NamedTuple):
 
 
 def hidden_modes(
-    terms: BitTerms, space: FockSpace, channels: Array, gate: float, *, by_degree: bool
+    terms: BitTerms, space: GroupSpace, channels: Array, gate: float, *, by_degree: bool
 ) -> HiddenModes | None:
     """None if there are none. `gate` is an energy that was taken from every level.
 
@@ -67,7 +68,7 @@ def hidden_modes(
     """
     rotations = [np.eye(size) for size in space.sizes]
     reached, slack = [0] * len(space.sizes), _LEAST_SLACK
-    found = [rows.conj() for rows in np.split(channels[:, space.modes], space.starts[1:], axis=1)]
+    found = [rows.conj() for rows in np.split(channels[:, space.order], space.starts[1:], axis=1)]
     candidates = [Noisy(rows, np.abs(rows)) for rows in found]
     tables: dict[Sector, Noisy] = {}
     while True:
@@ -144,7 +145,7 @@ def _without_noise(unitary: Array) -> Array:
     return real_if_possible(np.where(np.abs(unitary) > _ROUNDING, unitary, 0))
 
 
-def _tables(terms: BitTerms, space: FockSpace) -> dict[Sector, Noisy]:
+def _tables(terms: BitTerms, space: GroupSpace) -> dict[Sector, Noisy]:
     """The coefficients as matrices [creators, annihilators], by how many each group has."""
     by_counts: dict[Sector, list[tuple[int, int]]] = defaultdict(list)
     for made, gone in terms:
@@ -175,7 +176,7 @@ _Factor = dict[tuple[int, int], tuple[complex, float]]
 
 def _factors(
     tables: dict[Sector, Noisy],
-    space: FockSpace,
+    space: GroupSpace,
     rotations: Sequence[Array],
     hidden: int,
     slack: float,

@@ -21,17 +21,18 @@ from ermea.runtime.charges import Sector
 from ermea.runtime.resources import memory_limit, require_memory
 from ermea.runtime.spectra.eigensolver import BLOCK_COPIES, Eigensolver, LowStates, block_width
 from ermea.runtime.spectra.eigenstates import Eigenstates, joined, read_only
-from ermea.runtime.spectra.fock import FockSpace
 from ermea.runtime.spectra.fock_spectrum import FockSpectrum
 from ermea.runtime.spectra.folder import SpectrumFolder
 from ermea.runtime.spectra.lanczos import Survey, survey
 from ermea.runtime.spectra.polish import Range
 from ermea.runtime.spectra.remainder import pseudo_states
 from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
+from ermea.runtime.spectra.spaces import FockSpace
 from ermea.runtime.spectra.spectrum import Potentials, Transitions
 from ermea.runtime.spectra.tall_blocks import Matrix
 from ermea.runtime.spectra.transition_cache import TransitionKey
-from ermea.runtime.system import Array, Ladder, Polynomial
+from ermea.runtime.system import Array, JumpOperator, Polynomial
+from ermea.runtime.terms import is_linear, norm_of
 from ermea.runtime.tolerances import ERROR_FLOOR, NOISE, RESOLUTION
 
 _log = logging.getLogger(__name__)
@@ -88,19 +89,19 @@ class KrylovSpectrum(FockSpectrum):
         self,
         hamiltonian: Polynomial,
         space: FockSpace,
-        channels: Array,
+        jumps: Sequence[JumpOperator],
         gate: float,
         *,
         forced: bool,
         cache: str | PathLike[str] | None,
         progress: bool,
     ) -> None:
-        super().__init__(hamiltonian, space, channels, gate)
+        super().__init__(hamiltonian, space, jumps, gate)
         self._forced, self._progress = forced, progress
         terms = sorted((key, complex(value)) for key, value in self._hamiltonian.terms.items())
-        self._disk = SpectrumFolder(cache, (space.sizes, terms))
+        self._disk = SpectrumFolder(cache, (space.identity, terms))
         self._matrices: dict[tuple[Sector, int], Matrix] = {}
-        self._rules: dict[Sector, dict[tuple[Ladder, int, int], Sequence[Transitions]]] = {}
+        self._rules: dict[Sector, dict[tuple[JumpOperator, int, int], Sequence[Transitions]]] = {}
         self._parts = {
             sector: [self._open(sector, parity) for parity in self.mirror.parities(sector)]
             for sector in self._shown(self._sectors, "Bounding sectors")
@@ -208,9 +209,7 @@ class KrylovSpectrum(FockSpectrum):
         self, key: TransitionKey, target: Sector, image: Array, group: slice
     ) -> Sequence[Transitions]:
         known = self.states(target).vectors
-        operator = key.operator
-        amplitudes = [complex(operator.amplitudes[mode]) + 0 for mode in self._space.modes]
-        item = (amplitudes, operator.entering, [int(count) for count in key.source], group.start)
+        item = (*self._name(key.operator), [int(count) for count in key.source], group.start)
         # Another run may have other phases, or know more states.
         vectors = np.ascontiguousarray(self.states(key.source).vectors[:, group])
         stamp = f"{known.shape[1]} {hashlib.sha256(vectors.data).hexdigest()}"
@@ -218,7 +217,7 @@ class KrylovSpectrum(FockSpectrum):
             mark, *arrays = saved.values()
             if str(mark) == stamp:
                 return Transitions(*arrays[:2]), Transitions(*arrays[2:])
-        norm = math.hypot(*map(abs, amplitudes))
+        norm = norm_of(key.operator, self.modes)
         floor, top = self._floor(target), max(part.survey.top for part in self._parts[target])
         for _ in self._shown([target], f"Summing over the sector {target}"):
             found = pseudo_states(self._matrix(target), known, image / norm, floor, top)
@@ -226,6 +225,18 @@ class KrylovSpectrum(FockSpectrum):
         values = (np.array(stamp), *rules[0], *rules[1])
         self._disk.save(item, **dict(zip(_RULE_FIELDS, values, strict=True)))
         return rules
+
+    def _name(self, operator: JumpOperator) -> tuple[object, ...]:
+        """In the names of files. Format 1 gives a channel as its amplitudes and its direction."""
+        terms = self._space.jump(operator).terms
+        sides = {(bool(made), bool(gone)) for made, gone in terms}
+        if len(sides) > 1 or not (
+            self.modes.are_grouped_fermions and is_linear(operator, self.modes)
+        ):
+            return (sorted(terms.items()),)
+        entering, bits = sides.pop()[0], [1 << bit for bit in range(len(self.modes))]
+        values = (complex(terms.get((bit, 0) if entering else (0, bit), 0)) for bit in bits)
+        return [(value.conjugate() if entering else value) + 0 for value in values], entering
 
     def _matrix(self, sector: Sector, parity: int = 0) -> Matrix:
         """H in a sector, kept for the next use unless it is large."""
@@ -246,7 +257,7 @@ class KrylovSpectrum(FockSpectrum):
             states = LowStates(energies, vectors, spare, float(floor))
             return _Eigenproblem(sector, parity, Survey(nodes, counts, float(margin)), states)
         matrix = self._built(sector, parity)
-        bounds = survey(matrix, np.random.default_rng([*sector, parity + 1]))
+        bounds = survey(matrix, _generator(sector, parity))
         states = LowStates.none(matrix.shape[0], self._hamiltonian.dtype, bounds.bottom)
         return self._saved(_Eigenproblem(sector, parity, bounds, states))
 
@@ -261,7 +272,7 @@ class KrylovSpectrum(FockSpectrum):
         solver = Eigensolver(
             self._matrix(sector, part.parity),
             part.survey,
-            np.random.default_rng([*sector, part.parity + 1, count + 1]),
+            _generator(sector, part.parity, count + 1),
             lambda vectors: self._reserve(vectors * part.size, f"Solving the sector {sector}"),
         )
         if self._is_cheaper_in_full(part, target):
@@ -352,3 +363,7 @@ class KrylovSpectrum(FockSpectrum):
         from tqdm.auto import tqdm
 
         return tqdm(items, desc=description, unit="sector", leave=False)
+
+
+def _generator(sector: Sector, parity: int, *more: int) -> np.random.Generator:
+    return np.random.default_rng([*(charge % 2**32 for charge in sector), parity + 1, *more])

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from ermea.runtime.charges import Sector
-from ermea.runtime.couplings import JumpOperator
-from ermea.runtime.spectra.fock import BitTerms, FockSpace
-from ermea.runtime.system import Array
+from ermea.runtime.modes import Modes
+from ermea.runtime.spectra.fock import BitTerms
+from ermea.runtime.spectra.spaces import FockSpace, GroupSpace
+from ermea.runtime.system import Array, JumpOperator
+from ermea.runtime.terms import jump_operator
 from ermea.runtime.tolerances import HALF_THE_DIGITS, SUM_ROUNDING
 
 if TYPE_CHECKING:
@@ -52,9 +54,9 @@ NO_MIRROR = Mirror()
 class SpinFlip(Mirror):
     """Swaps two groups of modes. The states of (d, u), d < u, are the flipped ones of (u, d)."""
 
-    def __init__(self, space: FockSpace) -> None:
+    def __init__(self, space: GroupSpace) -> None:
         self._space, self._size = space, space.sizes[0]
-        partner = dict(zip(space.modes, np.roll(space.modes, self._size).tolist(), strict=True))
+        partner = dict(zip(space.order, np.roll(space.order, self._size).tolist(), strict=True))
         self.permutation = tuple(partner[mode] for mode in sorted(partner))
 
     def image(self, sector: Sector) -> Sector:
@@ -64,8 +66,7 @@ class SpinFlip(Mirror):
         return sector[::-1] if sector[0] < sector[1] else sector
 
     def operator(self, operator: JumpOperator) -> JumpOperator:
-        amplitudes, entering = operator
-        return JumpOperator(tuple([amplitudes[mode] for mode in self.permutation]), entering)
+        return _permuted(operator, self.permutation, self._space.modes)
 
     def vectors(self, sector: Sector, vectors: Array) -> Array:
         up, down = (math.comb(self._size, count) for count in sector)
@@ -102,11 +103,23 @@ class SpinFlip(Mirror):
 
 
 def find_mirror(terms: BitTerms, space: FockSpace, symmetry: Symmetry | None) -> Mirror:
-    if len(space.sizes) != 2 or space.sizes[0] != space.sizes[1]:
+    if (
+        not isinstance(space, GroupSpace)
+        or len(space.sizes) != 2
+        or space.sizes[0] != space.sizes[1]
+    ):
         return NO_MIRROR
     flip = SpinFlip(space)
     holds = flip.keeps_terms(terms) and (symmetry is None or flip.keeps_subspaces(symmetry))
     return flip if holds else NO_MIRROR
+
+
+@lru_cache(maxsize=256)
+def _permuted(operator: JumpOperator, images: tuple[int, ...], modes: Modes) -> JumpOperator:
+    def moved(factors: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(images[mode] for mode in factors)
+
+    return jump_operator((((moved(a), moved(b)), value) for (a, b), value in operator), modes)
 
 
 @cache

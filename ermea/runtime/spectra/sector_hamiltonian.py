@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ermea.runtime.charges import Sector
 from ermea.runtime.resources import require_memory
-from ermea.runtime.spectra.fock import BitTerms, FockSpace, Operator
+from ermea.runtime.spectra.fock import BitTerms, Operator
+from ermea.runtime.spectra.spaces import FockSpace, GroupSpace
 from ermea.runtime.spectra.tall_blocks import Matrix
 from ermea.runtime.system import Array
 
@@ -26,7 +27,7 @@ class ProductHamiltonian:
     Only the factors are stored. With general two-body terms that is a thousandth of the matrix.
     """
 
-    def __init__(self, hamiltonian: Operator, space: FockSpace, sector: Sector) -> None:
+    def __init__(self, hamiltonian: Operator, space: GroupSpace, sector: Sector) -> None:
         basis, mask = space.basis(sector), 2 ** space.sizes[0] - 1
         size = math.comb(space.sizes[0], sector[0])
         first, others = basis[:size] & mask, basis[::size] & ~mask
@@ -69,7 +70,8 @@ def sector_hamiltonian(
     sample = basis[:: max(1, len(basis) // _SAMPLED_COLUMNS)]
     row_length = hamiltonian.sparse(basis, sample).nnz / len(sample)
     elements = row_length * len(basis)
-    if len(space.sizes) > 1 and row_length > _SHORT_ROW and elements > _FEW_ELEMENTS:
+    large = row_length > _SHORT_ROW and elements > _FEW_ELEMENTS
+    if large and isinstance(space, GroupSpace) and len(space.sizes) > 1:
         apply = ProductHamiltonian(hamiltonian, space, sector)
         matrix = LinearOperator((len(basis),) * 2, apply, matmat=apply, dtype=hamiltonian.dtype)
         if half is None:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ermea.runtime.charges import Charges, Sector
-from ermea.runtime.couplings import JumpOperator
+from ermea.runtime.charges import Sector
+from ermea.runtime.modes import Modes
 from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
 from ermea.runtime.spectra.mirror import NO_MIRROR
-from ermea.runtime.system import Array, Polynomial
+from ermea.runtime.system import Array, JumpOperator, Polynomial
 from ermea.runtime.tolerances import NOISE, SUM_ROUNDING
 
 if TYPE_CHECKING:
@@ -60,8 +60,8 @@ class Spectrum(ABC):
     residual = SUM_ROUNDING / 5
     """The residual of an eigenvector, relative to the width of its sector's spectrum."""
 
-    def __init__(self, charges: Charges, dimensions: Counts) -> None:
-        self.charges, self.dimensions = charges, dimensions
+    def __init__(self, modes: Modes, dimensions: Counts) -> None:
+        self.modes, self.charges, self.dimensions = modes, modes.charges, dimensions
         self.state_count = sum(dimensions.values())
         self._numbers = np.array(list(dimensions), float)
         self.most_charge = float(np.abs(self._numbers).sum(axis=1).max())
@@ -93,7 +93,7 @@ class Spectrum(ABC):
 
     @abstractmethod
     def basis(self, sector: Sector) -> Array:
-        """The occupations that go with the rows of `vectors`. Bit m is mode m."""
+        """The masks of `Modes` that go with the rows of `vectors`."""
 
     @abstractmethod
     def vectors(self, sector: Sector, count: int) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ermea.runtime.couplings import Couplings
 from ermea.runtime.options import Options
 from ermea.runtime.resources import GIB, memory_limit
 from ermea.runtime.spectra.fock_spectrum import FockSpectrum
@@ -42,14 +43,17 @@ class SpectrumStore:
         self._entries = []
 
     def spectrum(
-        self, system: System, hamiltonian: GatedHamiltonian, options: Options
+        self, system: System, hamiltonian: GatedHamiltonian, couplings: Couplings, options: Options
     ) -> FockSpectrum:
         """That of the static part of a Hamiltonian at one point, found now if need be."""
-        channels = np.concatenate([lead.channels for lead in system.leads])
-        channels = channels[channels.any(axis=1)]
-        channels /= channels[np.arange(len(channels)), np.abs(channels).argmax(axis=1), None]
-        terms, directions = system.hamiltonian.terms, channels.round(13).tolist()
-        key = (terms, system.groups, directions, options.spectrum, options.cache)
+        # A symmetry of a jump is one of its adjoint, so the last of each channel is enough.
+        by_channel = {each.channel: each.operator for each in couplings.all if each.norm}
+        jumps = [jump.over(max((x for _, x in jump), key=abs)) for jump in by_channel.values()]
+        directions = [
+            [(term, round(x.real, 13), round(x.imag, 13)) for term, x in jump] for jump in jumps
+        ]
+        terms = system.hamiltonian.terms
+        key = (terms, system.modes, directions, options.spectrum, options.cache)
         if (known := self._recall(key, hamiltonian)) is not None:
             _log.info("spectrum: reused")
             return known
@@ -57,8 +61,8 @@ class SpectrumStore:
         self._entries = self._spared(self._entries)
         spectrum = find_spectrum(
             Polynomial(terms, hamiltonian.static),
-            system.groups,
-            channels=channels,
+            system.modes,
+            jumps=jumps,
             gate=float(np.abs(hamiltonian.gates).max()),
             method=options.spectrum,
             cache=None if options.cache is None else Path(options.cache),

@@ -15,9 +15,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ermea.runtime.charges import Sector
-from ermea.runtime.spectra.fock import BitTerms, FockSpace, Operator, configurations
+from ermea.runtime.spectra.fock import BitTerms, Operator, configurations
 from ermea.runtime.spectra.hidden_modes import HiddenModes, OutOfReachError, hidden_modes
-from ermea.runtime.system import Array
+from ermea.runtime.spectra.spaces import FockSpace, GroupSpace
+from ermea.runtime.system import Array, JumpOperator
+from ermea.runtime.terms import amplitudes_of
 from ermea.runtime.tolerances import MOST_NOISE
 
 _FACTORS_IN_A_WORD = 4
@@ -27,7 +29,7 @@ _FEW_HIDDEN, _MOST_HIDDEN = 10, 12
 class Symmetry:
     """Numbers the subspaces. Equivalent ones, as a non-Abelian group has, get a number each."""
 
-    def __init__(self, space: FockSpace, hidden: HiddenModes) -> None:
+    def __init__(self, space: GroupSpace, hidden: HiddenModes) -> None:
         self._space, self._mask = space, hidden.mask
         self._rotations = [_Rotation(rotation) for rotation in hidden.rotations]
         masks = _subsets(hidden.mask)
@@ -43,9 +45,13 @@ class Symmetry:
 
     @classmethod
     def find(
-        cls, terms: BitTerms, space: FockSpace, channels: Array, gate: float
+        cls, terms: BitTerms, space: FockSpace, jumps: Sequence[JumpOperator], gate: float
     ) -> Symmetry | None:
         """Of the symmetries of any kind and those that map modes to modes, the finer one."""
+        rows = [amplitudes_of(jump, space.modes) for jump in jumps]
+        if not isinstance(space, GroupSpace) or any(row is None for row in rows):
+            return None
+        channels = np.array(rows)
         any_kind = hidden_modes(terms, space, channels, gate, by_degree=False)
         if any_kind is None:
             return None

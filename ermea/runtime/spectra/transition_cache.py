@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ermea.runtime.charges import Sector
-from ermea.runtime.couplings import JumpOperator
 from ermea.runtime.resources import GIB, memory_limit
 from ermea.runtime.spectra.eigenstates import read_only
 from ermea.runtime.spectra.spectrum import Transitions
+from ermea.runtime.system import JumpOperator
 
 _ENTRY_OVERHEAD = 1000
 

@@ -15,17 +15,19 @@ from fermions import (
     random_hamiltonian,
     reference_model,
     sectors,
+    spectrum_of,
 )
 from numpy.testing import assert_allclose
 from scipy import sparse
 
 from ermea.runtime.errors import ConvergenceError, ErmeaWarning, TooLargeError
+from ermea.runtime.modes import Modes
 from ermea.runtime.spectra import eigensolver, krylov
 from ermea.runtime.spectra.eigensolver import Eigensolver, LowStates
-from ermea.runtime.spectra.fock import FockSpace, Operator
+from ermea.runtime.spectra.fock import Operator
 from ermea.runtime.spectra.lanczos import nothing_below, survey
-from ermea.runtime.spectra.methods import find_spectrum
 from ermea.runtime.spectra.sector_hamiltonian import ProductHamiltonian
+from ermea.runtime.spectra.spaces import GroupSpace
 from ermea.runtime.system import Polynomial
 
 SITE_MAJOR = [[0, 2, 4, 6, 8], [1, 3, 5, 7, 9]]
@@ -58,8 +60,8 @@ def shift_matrix(energies, matrix, edge):
 @pytest.mark.parametrize("name", MODELS)
 def test_growth_matches_full_diagonalisation(name):
     hamiltonian, groups = MODELS[name]()
-    spectrum = find_spectrum(hamiltonian, groups, method="krylov")
-    exact = find_spectrum(hamiltonian, groups, method="dense")
+    spectrum = spectrum_of(hamiltonian, groups, method="krylov")
+    exact = spectrum_of(hamiltonian, groups, method="dense")
     modes = 2 * len(groups[0])
     full, earlier = jordan_wigner(hamiltonian, modes), {}
     for potentials, rise in (([0, 0], 0.33), ([0, 0], 1.57), ([0.4, 0.9], 3.17)):
@@ -81,8 +83,8 @@ def test_pseudo_states_stand_for_the_unknown_ones(name, single_precision, monkey
     if single_precision:
         monkeypatch.setattr("ermea.runtime.spectra.remainder._LARGE_BLOCK", 0)
     hamiltonian, groups = MODELS[name]()
-    spectrum = find_spectrum(hamiltonian, groups, method="krylov")
-    exact = find_spectrum(hamiltonian, groups, method="dense")
+    spectrum = spectrum_of(hamiltonian, groups, method="krylov")
+    exact = spectrum_of(hamiltonian, groups, method="dense")
     modes, limit = 2 * len(groups[0]), exact.lowest([0, 0]) + 2.03
     counts = spectrum.below([0, 0], limit)
     for source, group, entering in product(counts, (0, 1), (True, False)):
@@ -114,7 +116,7 @@ def test_pseudo_states_stand_for_the_unknown_ones(name, single_precision, monkey
 
 
 def test_pseudo_states_give_way_to_new_states():
-    spectrum = find_spectrum(*hubbard_ring(6, 4.0), method="krylov")
+    spectrum = spectrum_of(*hubbard_ring(6, 4.0), method="krylov")
     for rise in (1.0, 3.5):
         spectrum.extend([0, 0], spectrum.lowest([0, 0]) + rise)
         known = spectrum.energies((3, 4))
@@ -135,7 +137,7 @@ def test_free_fermions_fill_orbitals(name, rise):
         hopping[i, j] += value
     orbitals = np.linalg.eigvalsh(hopping[:sites, :sites])
     sums = [np.array([sum(x) for x in combinations(orbitals, n)]) for n in range(sites + 1)]
-    spectrum = find_spectrum(hamiltonian, groups)
+    spectrum = spectrum_of(hamiltonian, groups)
     assert not spectrum.complete
     ground = 2 * orbitals[orbitals < 0].sum()
     assert spectrum.lowest([0, 0]) == pytest.approx(ground, abs=1e-11)
@@ -153,8 +155,8 @@ def test_free_fermions_fill_orbitals(name, rise):
 def test_any_unit_and_offset(unit, offset):
     ring, groups = hubbard_ring(5, 3.0)
     hamiltonian = Polynomial((*ring.terms, ((), ())), np.append(unit * ring.coefficients, offset))
-    spectrum = find_spectrum(hamiltonian, groups, method="krylov")
-    exact = find_spectrum(hamiltonian, groups, method="dense")
+    spectrum = spectrum_of(hamiltonian, groups, method="krylov")
+    exact = spectrum_of(hamiltonian, groups, method="dense")
     assert abs(spectrum.lowest([0, 0]) - exact.lowest([0, 0])) <= exact.resolution
     assert_same_below(spectrum, exact, [0, 0], exact.lowest([0, 0]) + 1.3 * (unit or 1))
     assert_same_below(spectrum, exact, [0, 0], np.inf)
@@ -165,13 +167,13 @@ def test_a_far_sector_is_found_without_convexity():
     ring, groups = hubbard_ring(5, 0.0, hopping=-0.3)
     terms = dict(zip(ring.terms, ring.coefficients, strict=True))
     terms |= {((i, j), (j, i)): -1.0 for i, j in combinations(range(10), 2)}
-    spectrum = find_spectrum(polynomial(terms), groups, method="krylov")
+    spectrum = spectrum_of(polynomial(terms), groups, method="krylov")
     assert spectrum.below([-4.45, -4.45], 0.1) == {(0, 0): 1, (5, 5): 1}
 
 
 def test_product_form_is_the_hamiltonian():
     groups = [[0, 3, 5], [1, 4, 6], [2, 7]]
-    hamiltonian, space = random_hamiltonian(groups, 2, bodies=3), FockSpace(groups)
+    hamiltonian, space = random_hamiltonian(groups, 2, bodies=3), GroupSpace(Modes.fermions(groups))
     full = jordan_wigner(hamiltonian, 8).toarray()
     for sector in sectors(groups):
         masks, signs = space.in_mode_order(sector)
@@ -184,8 +186,8 @@ def test_product_form_is_the_hamiltonian():
 def test_general_terms_run_on_the_product_form(monkeypatch):
     monkeypatch.setattr("ermea.runtime.spectra.sector_hamiltonian._FEW_ELEMENTS", 0)
     hamiltonian = random_hamiltonian(SITE_MAJOR, 3, real=True, flip=True)
-    spectrum = find_spectrum(hamiltonian, SITE_MAJOR, method="krylov")
-    exact = find_spectrum(hamiltonian, SITE_MAJOR, method="dense")
+    spectrum = spectrum_of(hamiltonian, SITE_MAJOR, method="krylov")
+    exact = spectrum_of(hamiltonian, SITE_MAJOR, method="dense")
     assert assert_same_below(spectrum, exact, [0, 0], exact.lowest([0, 0]) + 3)
 
 
@@ -213,11 +215,11 @@ def test_a_state_that_the_block_lacks_is_recovered():
 def test_no_convergence_is_an_error(monkeypatch):
     monkeypatch.setattr(eigensolver, "_MAX_ROUNDS", 1)
     with pytest.raises(ConvergenceError, match="did not converge"):
-        find_spectrum(*hubbard_ring(6, 4.0), method="krylov").lowest([0, 0])
+        spectrum_of(*hubbard_ring(6, 4.0), method="krylov").lowest([0, 0])
 
 
 def test_growth_past_the_memory_is_refused_and_loses_nothing(monkeypatch):
-    spectrum = find_spectrum(*hubbard_ring(6, 4.0), method="krylov")
+    spectrum = spectrum_of(*hubbard_ring(6, 4.0), method="krylov")
     ground = spectrum.lowest([0, 0])
     monkeypatch.setenv("ERMEA_MEMORY_GB", "0.002")
     with pytest.raises(TooLargeError, match=r"eigenstates.*Lower the threshold"):
@@ -226,7 +228,7 @@ def test_growth_past_the_memory_is_refused_and_loses_nothing(monkeypatch):
 
 
 def run(cache=None, repulsion=4.0, **options):
-    spectrum = find_spectrum(*hubbard_ring(5, repulsion), method="krylov", cache=cache, **options)
+    spectrum = spectrum_of(*hubbard_ring(5, repulsion), method="krylov", cache=cache, **options)
     spectrum.extend([0, 0], spectrum.lowest([0, 0]) + 0.3)
     energies, matrix = spectrum.transitions(channel(np.eye(10)[0], False), (3, 2), 1)
     return np.concatenate([spectrum.vectors((3, 2), 1)[:, 0], energies, matrix[:, 0]]).tolist()

@@ -17,11 +17,11 @@ from fermions import (
     random_hamiltonian,
     reference_model,
     sectors,
+    spectrum_of,
 )
 from numpy.testing import assert_allclose
 
 from ermea.runtime.errors import TooLargeError
-from ermea.runtime.spectra.methods import find_spectrum
 from ermea.runtime.spectra.mirror import NO_MIRROR
 from ermea.runtime.system import Polynomial
 
@@ -31,7 +31,7 @@ LAYOUTS = {
     "three scrambled groups": ([[4, 0], [5, 1, 3], [2]], {}),
     "two groups without flip": ([[0, 1, 2], [3, 4, 5]], {"real": True}),
     "site-major with flip": ([[0, 2, 4], [1, 3, 5]], {"flip": True}),
-    "scrambled with flip": ([[3, 0, 4], [1, 5, 2]], {"flip": True, "real": True, "bodies": 3}),
+    "scrambled with flip": ([[1, 2, 5], [0, 3, 4]], {"flip": True, "real": True, "bodies": 3}),
 }
 
 
@@ -39,7 +39,7 @@ LAYOUTS = {
 def case(request):
     groups, options = LAYOUTS[request.param]
     hamiltonian = random_hamiltonian(groups, 1, **options)
-    spectrum = find_spectrum(hamiltonian, groups)
+    spectrum = spectrum_of(hamiltonian, groups)
     assert (spectrum.mirror is not NO_MIRROR) == options.get("flip", False)
     return spectrum, hamiltonian, groups, sum(map(len, groups))
 
@@ -98,8 +98,8 @@ def test_lowest_and_below(case):
 
 def test_mirror_sectors_hold_the_flipped_states():
     groups, options = LAYOUTS["scrambled with flip"]
-    spectrum = find_spectrum(random_hamiltonian(groups, 4, **options), groups)
-    assert spectrum.mirror.permutation == (5, 3, 4, 1, 2, 0)
+    spectrum = spectrum_of(random_hamiltonian(groups, 4, **options), groups)
+    assert spectrum.mirror.permutation == (1, 0, 3, 2, 5, 4)
     c, flip = annihilators(6), np.zeros((64, 64))
     for mask in range(64):
         creators = [
@@ -126,7 +126,7 @@ def benzene_labels(states):
 
 
 def test_benzene_columns_grow_on_demand():
-    spectrum = find_spectrum(*reference_model("benzene_5.0V"), channels=np.eye(12)[[2, 8]])
+    spectrum = spectrum_of(*reference_model("benzene_5.0V"), channels=np.eye(12)[[2, 8]])
     assert spectrum.complete
     assert spectrum.lowest([0, 0]) == pytest.approx(-112.523674, abs=1e-6)
     amplitudes = 0.1 * np.eye(12)[8]
@@ -149,7 +149,7 @@ def test_benzene_columns_grow_on_demand():
 def test_degenerate_levels_are_exact_in_any_unit(unit):
     hamiltonian, groups = hubbard_ring(4, 0.0, hopping=-unit)
     levels, counts = np.unique(
-        find_spectrum(hamiltonian, groups).energies((2, 2)), return_counts=True
+        spectrum_of(hamiltonian, groups).energies((2, 2)), return_counts=True
     )
     assert_allclose(levels / unit, [-4, -2, 0, 2, 4], atol=1e-13)
     assert counts.tolist() == [4, 8, 12, 8, 4]
@@ -157,21 +157,21 @@ def test_degenerate_levels_are_exact_in_any_unit(unit):
 
 def test_an_identity_term_leaves_the_states_alone():
     terms = {((0,), (1,)): 1e-6, ((1,), (0,)): 1e-6, ((0,), (0,)): 1e-6}
-    plain = find_spectrum(polynomial(terms), [[0, 1]])
-    raised = find_spectrum(polynomial(terms | {((), ()): 1e7}), [[0, 1]])
+    plain = spectrum_of(polynomial(terms), [[0, 1]])
+    raised = spectrum_of(polynomial(terms | {((), ()): 1e7}), [[0, 1]])
     assert (plain.vectors((1,), 2) == raised.vectors((1,), 2)).all()
     assert raised.resolution < 1e-8
 
 
 def test_selection_rules_give_exact_zeros():
-    spectrum = find_spectrum(random_hamiltonian([[0, 1, 2, 3]], 5, bodies=1), [[0, 1, 2, 3]])
+    spectrum = spectrum_of(random_hamiltonian([[0, 1, 2, 3]], 5, bodies=1), [[0, 1, 2, 3]])
     matrix = spectrum.transitions(channel(np.array([1e-9, 0, 0, 0]), True), (1,), 4)[1]
     assert np.count_nonzero(matrix, axis=0).tolist() == [3, 3, 3, 3]
 
 
 def test_swept_amplitudes_do_not_fill_the_memory(monkeypatch):
     monkeypatch.setenv("ERMEA_MEMORY_GB", "0.001")
-    spectrum = find_spectrum(*hubbard_ring(4, 2.0))
+    spectrum = spectrum_of(*hubbard_ring(4, 2.0))
     channels = [np.eye(8)[0] + x * np.eye(8)[1] for x in np.linspace(0, 1, 50)]
     first, *_, last = [spectrum.transitions(channel(a, True), (2, 2), 36)[1] for a in channels]
     assert np.shares_memory(last, spectrum.transitions(channel(channels[-1], True), (2, 2), 36)[1])
@@ -186,20 +186,20 @@ def test_too_many_modes_are_refused(monkeypatch, method, size, count):
     monkeypatch.setenv("ERMEA_MEMORY_GB", "16")
     groups = np.arange(size * count).reshape(count, size).tolist()
     with pytest.raises(TooLargeError, match=f"{size * count} modes"):
-        find_spectrum(polynomial({((0,), (0,)): 1.0}), groups, method=method)
+        spectrum_of(polynomial({((0,), (0,)): 1.0}), groups, method=method)
 
 
 def test_bad_input():
     level = polynomial({((0,), (0,)): 1.0})
     with pytest.raises(ValueError, match="method"):
-        find_spectrum(level, [[0]], method="exact")
+        spectrum_of(level, [[0]], method="exact")
     with pytest.raises(ValueError, match="groups"):
-        find_spectrum(level, [[0], [0]])
+        spectrum_of(level, [[0], [0]])
     with pytest.raises(ValueError, match="conserve"):
-        find_spectrum(polynomial({((0,), (1,)): 1.0, ((1,), (0,)): 1.0}), [[0], [1]])
+        spectrum_of(polynomial({((0,), (1,)): 1.0, ((1,), (0,)): 1.0}), [[0], [1]])
     with pytest.raises(ValueError, match="NaN"):
-        find_spectrum(polynomial({((0,), (0,)): np.nan}), [[0]])
-    with pytest.raises(ValueError, match="one group"):
-        find_spectrum(level, [[0], [1]]).transitions(channel(np.ones(2), True), (0, 0), 1)
+        spectrum_of(polynomial({((0,), (0,)): np.nan}), [[0]])
+    with pytest.raises(ValueError, match="different steps"):
+        spectrum_of(level, [[0], [1]]).transitions(channel(np.ones(2), True), (0, 0), 1)
     with pytest.raises(ValueError, match="1 are known"):
-        find_spectrum(level, [[0]]).transitions(channel(np.ones(1), True), (0,), 2)
+        spectrum_of(level, [[0]]).transitions(channel(np.ones(1), True), (0,), 2)

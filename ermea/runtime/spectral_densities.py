@@ -1,0 +1,7 @@
+"""Spectral densities J(ω) of bosonic baths."""
+
+from __future__ import annotations
+
+from ermea.runtime.bands import Tabulated
+
+SpectralDensityLike = Tabulated
