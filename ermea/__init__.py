@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from ermea.readers.model_file import read_model_file as read_model_file
     from ermea.runtime.bands import Chain as Chain
     from ermea.runtime.bands import Flat as Flat
+    from ermea.runtime.bands import Lorentzian as Lorentzian
+    from ermea.runtime.bands import WideBand as WideBand
     from ermea.runtime.errors import ConvergenceError as ConvergenceError
     from ermea.runtime.errors import ConvergenceWarning as ConvergenceWarning
     from ermea.runtime.errors import CutoffWarning as CutoffWarning
@@ -42,6 +44,9 @@ if TYPE_CHECKING:
     from ermea.runtime.evolution.initial import Thermal as Thermal
     from ermea.runtime.landauer import landauer as landauer
     from ermea.runtime.spectra.store import clear_cache as clear_cache
+    from ermea.runtime.spectral_densities import DampedMode as DampedMode
+    from ermea.runtime.spectral_densities import DrudeLorentz as DrudeLorentz
+    from ermea.runtime.spectral_densities import Ohmic as Ohmic
     from ermea.runtime.state import SteadyState as SteadyState
     from ermea.solving import evolve as evolve
     from ermea.solving import solve as solve
@@ -54,7 +59,12 @@ _HOMES = {
     "Lead": "model",
     "Chain": "runtime.bands",
     "Flat": "runtime.bands",
+    "Lorentzian": "runtime.bands",
+    "WideBand": "runtime.bands",
     "Tabulated": "readers.densities",
+    "Ohmic": "runtime.spectral_densities",
+    "DrudeLorentz": "runtime.spectral_densities",
+    "DampedMode": "runtime.spectral_densities",
     "read_fcidump": "readers.fcidump",
     "read_model_file": "readers.model_file",
     "solve": "solving",

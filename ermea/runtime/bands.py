@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import SupportsFloat, cast
+from typing import ClassVar, SupportsFloat, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +23,35 @@ from ermea.runtime.baths.piecewise import Locator
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.system import Array
 
-__all__ = ["Band", "Chain", "Flat", "Tabulated"]
+__all__ = ["Band", "Chain", "Flat", "Lorentzian", "Tabulated", "WideBand"]
 
 MAX_ROWS = 1_000_000
+
+
+def settle(owner: object, name: str) -> float | None:
+    """Store a frozen field as a float and return it. A symbolic one waits for its value."""
+    value = getattr(owner, name)
+    if getattr(value, "free_symbols", None):
+        return None
+    problem = f"{name} of {type(owner).__name__} must be a finite real number, not {value!r}"
+    if isinstance(value, str | bytes | bool) or np.ndim(value):
+        raise TypeError(problem)
+    try:
+        number = complex(value)
+    except TypeError:
+        raise TypeError(problem) from None
+    if number.imag or not math.isfinite(number.real):
+        raise ValueError(problem)
+    object.__setattr__(owner, name, number.real)
+    return number.real
+
+
+def settle_positive(owner: object, name: str, *, or_zero: bool = False) -> float | None:
+    value = settle(owner, name)
+    if value is not None and (value < 0 if or_zero else value <= 0):
+        demand = "not be negative, and is" if or_zero else "be positive, not"
+        raise ValueError(f"{name} of {type(owner).__name__} must {demand} {value!r}")
+    return value
 
 
 @dataclass(frozen=True)
@@ -33,10 +59,13 @@ class Band(ABC):
     """A lead's density of states ρ.
 
     With `follows_mu`, the band's energies are measured from its lead's chemical potential.
-    A number of `Chain` or `Flat` may be a sympy expression, which a model replaces by its value.
+    A number, bar a table's, may be a sympy expression, which a model replaces by its value.
     """
 
     follows_mu: bool = field(default=False, kw_only=True)
+
+    shift_is_relative: ClassVar[bool] = False
+    """Whether the Lamb shift lacks an infinite constant, the same for entering and leaving."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.follows_mu, bool):
@@ -45,12 +74,22 @@ class Band(ABC):
     @property
     @abstractmethod
     def support(self) -> tuple[float, float]:
-        """The lower and upper edge."""
+        """The lower and upper edge, which are infinite if it has none."""
+
+    @property
+    def bulk(self) -> tuple[float, float]:
+        """The finite range in which ρ has its features, of no length if it has none."""
+        return self.support
 
     @property
     def nodes(self) -> Array:
         """The ascending energies between which ρ is smooth."""
         return np.array(self.support)
+
+    @property
+    def peak(self) -> float:
+        """About the largest ρ."""
+        return _peak(self)
 
     @abstractmethod
     def dos(self, energy: ArrayLike) -> Array:
@@ -76,23 +115,6 @@ class Band(ABC):
             raise ValueError("a complex energy must lie above the real axis")
         return self._above_axis(energy)
 
-    def _settle(self, name: str) -> float | None:
-        """Store a field as a float and return it. A symbolic one waits for its value."""
-        value = getattr(self, name)
-        if getattr(value, "free_symbols", None):
-            return None
-        problem = f"{name} of {type(self).__name__} must be a finite real number, not {value!r}"
-        if isinstance(value, str | bytes | bool) or np.ndim(value):
-            raise TypeError(problem)
-        try:
-            number = complex(value)
-        except TypeError:
-            raise TypeError(problem) from None
-        if number.imag or not math.isfinite(number.real):
-            raise ValueError(problem)
-        object.__setattr__(self, name, number.real)
-        return number.real
-
 
 @dataclass(frozen=True)
 class Chain(Band):
@@ -103,8 +125,8 @@ class Chain(Band):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle("center")
-        if self._settle("hopping") == 0:
+        settle(self, "center")
+        if settle(self, "hopping") == 0:
             raise ValueError("hopping of Chain must not be 0: the band would have no width")
 
     @property
@@ -157,10 +179,8 @@ class Flat(Band):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("half_width", "density"):
-            value = self._settle(name)
-            if value is not None and value <= 0:
-                raise ValueError(f"{name} of Flat must be positive, not {value!r}")
+        settle_positive(self, "half_width")
+        settle_positive(self, "density")
 
     @property
     def support(self) -> tuple[float, float]:
@@ -181,6 +201,88 @@ class Flat(Band):
         edge = float(self.half_width)
         logarithm = complex_interval_logarithm(z + edge, z - edge, 2 * edge)
         return np.asarray(float(self.density) * logarithm)
+
+
+@dataclass(frozen=True)
+class Lorentzian(Band):
+    """ρ(ε) = density × D² / ((ε − center)² + D²), where D is the half_width."""
+
+    half_width: SupportsFloat
+    density: SupportsFloat
+    center: SupportsFloat = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_positive(self, "half_width")
+        settle_positive(self, "density")
+        settle(self, "center")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @property
+    def bulk(self) -> tuple[float, float]:
+        center, half_width = float(self.center), float(self.half_width)
+        return center - half_width, center + half_width
+
+    @property
+    def peak(self) -> float:
+        return float(self.density)
+
+    def _reduced(self, energy: ArrayLike) -> Array:
+        x = (np.asarray(energy, dtype=float) - float(self.center)) / float(self.half_width)
+        return np.asarray(x.clip(-1e150, 1e150))
+
+    def dos(self, energy: ArrayLike) -> Array:
+        return np.asarray(float(self.density) / (1 + np.square(self._reduced(energy))))
+
+    def principal_value(self, energy: ArrayLike) -> Array:
+        x = self._reduced(energy)
+        return np.asarray(np.pi * float(self.density) * x / (1 + x * x))
+
+    def _above_axis(self, z: Array) -> Array:
+        x = (z - float(self.center)) / float(self.half_width)
+        return np.asarray(np.pi * float(self.density) / (x + 1j))
+
+
+@dataclass(frozen=True)
+class WideBand(Band):
+    """ρ(ε) = density everywhere: the limit of a wide `Flat`."""
+
+    density: SupportsFloat
+
+    shift_is_relative = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle_positive(self, "density")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @property
+    def bulk(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    @property
+    def peak(self) -> float:
+        return float(self.density)
+
+    def dos(self, energy: ArrayLike) -> Array:
+        return np.full(np.shape(energy), float(self.density))
+
+    def principal_value(self, energy: ArrayLike) -> Array:
+        return np.zeros(np.shape(energy))
+
+    def _above_axis(self, z: Array) -> Array:
+        return np.full(z.shape, -1j * np.pi * float(self.density))
+
+
+@lru_cache(maxsize=16)
+def _peak(band: Band) -> float:
+    return float(band.dos(np.linspace(*band.bulk, 4097)).max())
 
 
 def _column(name: str, values: ArrayLike) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 
@@ -9,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ermea.runtime.bands import Band
+from ermea.runtime.baths.blocks import in_blocks, real_row
+from ermea.runtime.baths.digamma import thermal_logarithm, thermal_logarithm_on_axis
 from ermea.runtime.baths.matsubara import Remainder, remainder
 from ermea.runtime.baths.piecewise import Interpolant
 from ermea.runtime.system import Array
@@ -16,17 +19,10 @@ from ermea.runtime.tolerances import MOST_NOISE
 
 __all__ = ["Bath"]
 
-# Long arrays go through in blocks whose temporaries stay in the processor's cache.
-_BLOCK = 8000
 # From this many frequencies on, it pays to skip zero rates and to use a table of the shift.
 _MANY = 1000
-
-
-def _real_row(name: str, value: ArrayLike) -> Array:
-    array = np.asarray(value)
-    if array.dtype.kind not in "iuf" or array.ndim > 1 or not array.size:
-        raise TypeError(f"{name} must be a real number or a 1-d array of them, not {value!r}")
-    return array.astype(float)
+# Beside a band's own energies, no temperature differs from an infinite one past this.
+_HOTTEST = 1e30
 
 
 class Bath:
@@ -34,13 +30,21 @@ class Bath:
 
     The argument `w` of every method is the energy that the system loses in the jump.
     `mu` and `beta` are numbers, or 1-d arrays that broadcast against the last axis of `w`.
+    A wide band's shift lacks a constant. It is about 0 at `span` from μ, which should be the size
+    of the system's energies and the same for both directions.
     """
 
-    def __init__(self, band: Band, mu: ArrayLike, beta: ArrayLike, entering: bool) -> None:
+    rough_at_zero = False
+
+    def __init__(
+        self, band: Band, mu: ArrayLike, beta: ArrayLike, entering: bool, span: float = 0.0
+    ) -> None:
         if not isinstance(band, Band):
-            raise TypeError(f"band must be a Chain, Flat or Tabulated, not {band!r}")
-        self.band, self.entering = band, entering
-        self.mu, self.beta = _real_row("mu", mu), _real_row("beta", beta)
+            raise TypeError(
+                f"band must be a Chain, Flat, Lorentzian, WideBand or Tabulated, not {band!r}"
+            )
+        self.band, self.entering, self._span = band, entering, span
+        self.mu, self.beta = real_row("mu", mu), real_row("beta", beta)
         if not np.isfinite(self.mu).all():
             raise ValueError(f"mu must be finite, not {mu!r}")
         if not (self.beta >= 0).all():
@@ -52,24 +56,18 @@ class Bath:
 
     @property
     def band_width(self) -> float:
-        low, high = self.band.support
+        low, high = self.band.bulk
         return high - low
 
     @property
     def extent(self) -> float:
-        return self.band_width
-
-    @property
-    def rough_at_zero(self) -> bool:
-        return False
-
-    def divergence(self, w: float) -> str:
-        return ""
+        low, high = self.band.support
+        return high - low
 
     @property
     def peak(self) -> float:
         """The largest `width`."""
-        return _peak_width(self.band)
+        return 2 * np.pi * self.band.peak
 
     def width(self, w: ArrayLike) -> Array:
         """2πρ at the energy of the lead's electron: the rate without its Fermi factor."""
@@ -78,7 +76,7 @@ class Bath:
     def rate(self, w: ArrayLike) -> Array:
         """O(w): 2πρ(−w) f(−w) for entering, 2πρ(w) (1 − f(w)) for leaving."""
         w = np.asarray(w, dtype=float)
-        if self._shape or w.size < _MANY:
+        if self._shape or w.size < _MANY or math.isinf(self.extent):
             return self._map(w, self._rate)
         low, high = self._edges
         slack = MOST_NOISE * (abs(low) + abs(high))
@@ -90,13 +88,29 @@ class Bath:
     def shift(self, w: ArrayLike) -> Array:
         """S(w) = (1/2π) P∫ O(w′) / (w − w′) dw′, which is ±inf where O jumps."""
         w = np.asarray(w, dtype=float)
+        if math.isinf(self.extent):
+            return self._map(w, self._edgeless_shift)
         if self._shape or w.size < _MANY:
             return self._direct_shift(w)
         interpolant = _interpolant(self.band, float(self.mu), float(self.beta), self.entering)
-        shift = self._blocks(w, interpolant).ravel()
+        shift = in_blocks(interpolant, w, ()).ravel()
         rest = np.flatnonzero(np.isnan(shift))
         shift[rest] = self._direct_shift(w.take(rest))
         return shift.reshape(w.shape)
+
+    def divergence(self, w: float) -> str:
+        if np.isfinite(self.shift(w)).all():
+            return ""
+        at_mu = np.isinf(self.beta) & (self.mu == (-w if self.entering else w))
+        place, cure = (
+            ("at μ at zero temperature", "Use a finite beta")
+            if at_mu.any()
+            else ("at the edge of a flat band or of a table", "Move the edge")
+        )
+        return (
+            f"the Lamb shift diverges {place}, and a transition lies there. "
+            f"{cure}, or pass lamb_shift=False"
+        )
 
     @cached_property
     def _edges(self) -> Array:
@@ -115,18 +129,7 @@ class Bath:
             energy = -w if self.entering else w
             return function(energy - self.mu if self.band.follows_mu else energy)
 
-        return self._blocks(np.asarray(w, dtype=float), of_frequency)
-
-    def _blocks(self, w: Array, function: Callable[[Array], Array]) -> Array:
-        if self._shape:
-            w = np.broadcast_to(w, np.broadcast_shapes(w.shape, self._shape))
-        rows = w.reshape(-1, *self._shape)
-        result = np.empty(rows.shape)
-        step = max(1, _BLOCK // self._shape[0]) if self._shape else _BLOCK
-        with np.errstate(all="ignore"):
-            for start in range(0, len(rows), step):
-                result[start : start + step] = function(rows[start : start + step])
-        return result.reshape(w.shape)
+        return in_blocks(of_frequency, w, self._shape)
 
     def _inverse_fermi(self, x: Array) -> Array:
         """1/f for entering and 1/(1 − f) for leaving, at μ + x."""
@@ -163,6 +166,25 @@ class Bath:
             self._mend_edges(energy, smooth, value)
         return value
 
+    @cached_property
+    def _pole(self) -> tuple[Array, Array]:
+        """The temperature, and the Λ(p) of `digamma`."""
+        low, high = self.band.bulk
+        size = (high - low) / 2 or self._span or 1 / self.band.peak
+        offset = 0.0 if self.band.shift_is_relative else (low + high) / 2 - self._mu_in_band
+        pole = np.asarray(size + 1j * offset)
+        temperature = np.minimum(1 / self.beta, _HOTTEST * np.abs(pole))
+        return temperature, thermal_logarithm(pole, temperature)
+
+    def _edgeless_shift(self, energy: Array) -> Array:
+        temperature, constant = self._pole
+        value = thermal_logarithm_on_axis(energy - self._mu_in_band, temperature)
+        value -= constant.real
+        value *= self.band.dos(energy)
+        share = constant.imag / np.pi + (-0.5 if self.entering else 0.5)
+        value += share * self.band.principal_value(energy)
+        return value
+
     def _mend_edges(self, energy: Array, smooth: Array, value: Array) -> None:
         """Settle inf · 0 and inf − inf at a band edge where ρ jumps and the rate does not."""
         x = energy - self._mu_in_band
@@ -170,11 +192,6 @@ class Bath:
         value[blocked] = -smooth[blocked]
         low, high = self.band.support
         value[(x == 0) & np.isinf(self.beta) & (energy == (low if self.entering else high))] = 0
-
-
-@lru_cache(maxsize=16)
-def _peak_width(band: Band) -> float:
-    return 2 * np.pi * float(band.dos(np.linspace(*band.support, 4097)).max())
 
 
 @lru_cache(maxsize=16)

@@ -1,0 +1,159 @@
+"""The rate and the Lamb shift that a bosonic bath gives a jump."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ermea.runtime.baths.blocks import in_blocks, real_row
+from ermea.runtime.baths.boson_shift import ShiftTable, shift_table
+from ermea.runtime.spectral_densities import SpectralDensityLike, check_spectrum, scaled
+from ermea.runtime.system import Array
+
+__all__ = ["BosonRates"]
+
+# The frequencies at which the peak is looked for, as shares of the highest.
+_SAMPLES = np.geomspace(1e-3, 1, 25)
+
+
+class BosonRates:
+    """A bath as seen by jumps that emit a boson into it, that absorb one, or that do both.
+
+    The argument `w` of every method is the energy that the system loses in the jump, and `span`
+    bounds it. `beta` is a number, or a 1-d array that broadcasts against the last axis of `w`.
+    """
+
+    def __init__(
+        self,
+        spectrum: SpectralDensityLike,
+        beta: ArrayLike,
+        *,
+        emits: bool,
+        absorbs: bool,
+        span: float,
+        name: str,
+    ) -> None:
+        check_spectrum(name, spectrum)
+        self.beta = real_row("beta", beta)
+        if not (self.beta > 0).all():
+            raise ValueError(f"bath {name!r}: beta must be positive or inf, not {beta!r}")
+        self.emits, self.absorbs, self.name = emits, absorbs, name
+        self._height, self._unit, self._shape = scaled(spectrum)
+        self._span = span
+
+    @property
+    def band_width(self) -> float:
+        """A cutoff far above the system's energies is no scale on which their rates vary."""
+        return min(self._unit, self._span or math.inf)
+
+    @property
+    def extent(self) -> float:
+        return 2 * self._shape.end * self._unit
+
+    @cached_property
+    def peak(self) -> float:
+        """That of emission, which is the faster way of a pair of jumps."""
+        marks = self._unit * np.array(self._shape.landmarks)
+        span = self._span if 0 < self._span < math.inf else marks.max()
+        w = np.concatenate((span * _SAMPLES, min(span, marks.min()) * _SAMPLES, marks))
+        with np.errstate(all="ignore"):
+            rates = self._density(w) / -np.expm1(-self.beta.min() * w)
+        # A table may begin above the span.
+        return float(rates[w <= span].max() or rates.max())
+
+    @cached_property
+    def rough_at_zero(self) -> bool:
+        """So is a root of |w|, which makes much of a rounding error."""
+        warm = np.isfinite(self.beta)
+        power = self._shape.power
+        joined = self.emits and self.absorbs and power == 1
+        absent = ~(warm | self.emits)
+        return bool(self._height and not joined and ((power - warm < 1) & ~absent).any())
+
+    def width(self, w: ArrayLike) -> Array:
+        """2πJ at the boson's energy: the rate without its Bose factor."""
+        return in_blocks(self._width, w, self.beta.shape)
+
+    def rate(self, w: ArrayLike) -> Array:
+        """O(w): 2πJ(w) (1 + n(w)) for emission at w > 0, 2πJ(−w) n(−w) for absorption at w < 0."""
+        return in_blocks(self._rate, w, self.beta.shape)
+
+    def shift(self, w: ArrayLike) -> Array:
+        """S(w) = (1/2π) P∫ O(w′) / (w − w′) dw′, which is ±inf where O jumps."""
+        return in_blocks(self._shift if self._height else np.zeros_like, w, self.beta.shape)
+
+    def divergence(self, w: float) -> str:
+        bath, power = f"bath {self.name!r}", self._shape.power
+        if not np.isfinite(self.rate(w)).all():
+            kind = f"is sub-Ohmic (power {power:g})" if power else "has a spectrum with J(0) > 0"
+            return (
+                f"{bath} {kind}, so above zero temperature its rate diverges at frequency 0, and "
+                "a coupling has a transition there: a diagonal element, or one within a "
+                "degenerate level. Use a power of 1 or more, beta = inf, or a coupling without it"
+            )
+        if np.isfinite(self.shift(w)).all():
+            return ""
+        if not power and (w == 0 or np.isfinite(self.beta).any()):
+            cause, cure = "since its spectrum has J(0) > 0", "Let the table start from J(0) = 0"
+        elif w == 0:
+            cause = "at frequency 0, where a coupling that is not Hermitian has a transition"
+            cure = "Use a Hermitian coupling"
+        else:
+            cause = f"at frequency {w:g}, where its table ends in a step"
+            cure = "Let the table fall to 0"
+        return f"the Lamb shift of {bath} diverges {cause}. {cure}, or pass lamb_shift=False"
+
+    def _density(self, size: Array) -> Array:
+        """2πJ."""
+        value = self._shape.profile(size / self._unit, (size - self._unit) / self._unit)
+        value *= 2 * np.pi * self._height
+        return value
+
+    def _width(self, w: Array) -> Array:
+        value = self._density(np.abs(w))
+        if self.emits != self.absorbs:
+            value[w < 0 if self.emits else w > 0] = 0
+        return value
+
+    def _rate(self, w: Array) -> Array:
+        value = self._width(w)
+        value /= np.abs(np.expm1(w * -self.beta))
+        return value if w.all() else np.where(w == 0, self._rate_at_zero, value)
+
+    @cached_property
+    def _rate_at_zero(self) -> Array:
+        """The mean of the limits from either side."""
+        power, onset = self._shape.power, np.pi * self._height * self._shape.onset
+        if power > 1 or not onset:
+            return np.zeros(())
+        warm = (self.emits + self.absorbs) * onset / (self.beta * self._unit)
+        cold = onset if self.emits and not power else 0.0
+        return np.where(np.isinf(self.beta), cold, warm if power == 1 else np.inf)
+
+    @cached_property
+    def _table(self) -> tuple[ShiftTable, Array | int]:
+        """With the place in it of each point's temperature."""
+        if not self.beta.ndim:
+            return shift_table(self._shape, self.beta[None] * self._unit, *self._sides), 0
+        betas, which = np.unique(self.beta, return_inverse=True)
+        return shift_table(self._shape, betas * self._unit, *self._sides), which
+
+    @property
+    def _sides(self) -> tuple[bool, bool]:
+        return self.emits, self.absorbs
+
+    def _shift(self, w: Array) -> Array:
+        table, which = self._table
+        has_zero = not w.all()
+        size = np.where(w == 0, self._unit, np.abs(w)) if has_zero else np.abs(w)
+        value = table(size / self._unit, (size - self._unit) / self._unit, w < 0, which)
+        if not self._shape.power:
+            # ∫ J n dx diverges at x = 0, for every w.
+            value = np.where(np.isinf(self.beta), value, np.copysign(np.inf, w))
+        if has_zero:
+            value = np.where(w == 0, table.at_zero[which], value)
+        value *= self._height
+        return value
