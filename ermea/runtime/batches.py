@@ -118,7 +118,7 @@ def _solve_batch(problem: Problem, rows: Array) -> SolvedBatch:
     trusted &= rounding <= harmless(problem.options.tolerance)
     trusted &= values["error"] <= problem.options.tolerance
     remarks: dict[int, list[ErmeaWarning]] = {}
-    for doubt in doubts(generator, x):
+    for doubt in doubts(generator, x, problem.options.tolerance):
         for k in np.flatnonzero(doubt.value * trusted):
             remarks.setdefault(rows[k], []).append(doubt.warning(doubt.value[k]))
     _log.info("batch: %d of %d points solved together", trusted.sum(), len(rows))

@@ -33,7 +33,7 @@ def _setting(
     gap = (0.0 if kernel.secular else window) + RESOLUTION * np.abs(energies).max()
     states = Energies(energies, cluster_means(energies, gap))
     block = Block.of((0,), energies, gap, first_state=0, first_pair=0)
-    return Link(bath, L[:, None], states, states).filtered(kernel), block
+    return Link(kernel, bath, L[:, None], states, states).filtered(), block
 
 
 def apply_kernel(

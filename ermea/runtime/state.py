@@ -29,7 +29,7 @@ from ermea.runtime.truncation.forecast import Step
 
 
 class States(NamedTuple):
-    """Eigenstates of H, a row each. A row of `sector` counts the electrons in each mode group."""
+    """Eigenstates of H, a row each. A row of `sector` holds the `charges`."""
 
     sector: Array
     energy: Array
@@ -38,7 +38,7 @@ class States(NamedTuple):
 
 
 class SteadyState:
-    """A steady state. Currents are by lead name, and positive into the system."""
+    """A steady state. Currents are by the name of a reservoir, and positive into the system."""
 
     def __init__(
         self,
@@ -63,7 +63,8 @@ class SteadyState:
         self.warnings = warnings
 
     def _by_name(self, values: Array) -> dict[str, float]:
-        return dict(zip(self._names, values.tolist(), strict=True))
+        """The leads come first, so values for them alone get the right names too."""
+        return dict(zip(self._names[: len(values)], values.tolist(), strict=True))
 
     @property
     def error(self) -> float:
@@ -102,10 +103,10 @@ class SteadyState:
         """For each lead, the particle current of each of its channels."""
         currents = channel_currents(self._solution.generator, self._solution.x)
         owner = self._outcome.problem.couplings.reservoir_of_channel
-        return {name: currents[owner == lead] for lead, name in enumerate(self._names)}
+        return {name: currents[owner == lead] for lead, name in enumerate(self.current)}
 
     def expect(self, operator: object) -> float | complex:
-        """The mean of a polynomial in `c` and `n`: a float if it is Hermitian, else complex."""
+        """The mean of an operator: a float if it is Hermitian, else complex."""
         blocks = OperatorBlocks(self._system, self._space, operator)
         mean: float | complex = blocks.typed(blocks.packed_mean(self._x)).item()
         return mean
@@ -176,10 +177,15 @@ class SteadyState:
         return _states(space, populations)
 
     def __repr__(self) -> str:
-        currents = ", ".join(f"{name!r}: {value:.7g}" for name, value in self.current.items())
+        def row(title: str, values: dict[str, float]) -> str:
+            items = ", ".join(f"{name!r}: {value:.7g}" for name, value in values.items())
+            return f"  {title:<11}{{{items}}}"
+
+        has_baths = len(self.energy_current) > len(self.current)
         lines = [
-            f"SteadyState of {self._outcome.problem.kernel.name!r}",
-            f"  current    {{{currents}}}",
+            f"SteadyState of {self._outcome.problem.links.name}",
+            *([row("current", self.current)] if self.current else []),
+            *([row("heat", self.heat_current)] if has_baths else []),
             f"  particles  {self.particles:.7g}",
             f"  purity     {self.purity:.7g}",
             f"  dimension  {self.dimension:,} unknowns on {self._space.state_count:,} states, "

@@ -44,7 +44,7 @@ def summarise(generator: Generator) -> ChoiSummary:
         positive += eigenvalues[eigenvalues > 0].sum()
     along_identity = 0.0
     for block in generator.space.blocks.values():
-        if generator.kernel.drift is not None:
+        if generator.links.kernels[0].drift is not None:
             along_identity += 2 * generator.drift[block.pairs][block.row == block.column].real.sum()
         else:
             width = np.repeat(np.diff(block.edges), np.diff(block.edges))[block.row]
@@ -64,7 +64,7 @@ def _gamma_blocks(generator: Generator) -> Iterator[Array]:
             else:
                 for rows, columns in product(targets, sources):
                     yield _large_block(generator, link, rows, columns)
-    if generator.kernel.drift is None:
+    if generator.links.kernels[0].drift is None:
         for block in generator.space.blocks.values():
             for start, end in pairwise(block.edges):
                 if end - start > 1:
@@ -81,7 +81,7 @@ def _dense_blocks(generator: Generator, link: Link, targets: Array, sources: Arr
     (many_t, m_t), (many_s, m_s) = targets.shape, sources.shape
     a, c = (x.ravel() for x in np.broadcast_arrays(targets[:, :, None], targets[:, None, :]))
     b, d = (x.ravel() for x in np.broadcast_arrays(sources[:, :, None], sources[:, None, :]))
-    summand = generator.kernel.gain_elements
+    summand = generator.links.kernels[0].gain_elements
     gain = gain_block(summand, link, a, c, b, d) + gain_block(summand, link, c, a, d, b).conj()
     gain = gain.reshape(many_t, m_t, m_t, many_s, m_s, m_s).transpose(0, 3, 1, 4, 2, 5)
     return gain.reshape(many_t * many_s, m_t * m_s, m_t * m_s)
@@ -106,7 +106,9 @@ def _large_block(generator: Generator, link: Link, rows: Array, columns: Array) 
     i, j = np.indices((len(chosen), len(chosen))).reshape(2, -1)
     half = np.concatenate(
         [
-            np.diagonal(gain_block(generator.kernel.gain_elements, link, a[p], a[q], b[p], b[q]))
+            np.diagonal(
+                gain_block(generator.links.kernels[0].gain_elements, link, a[p], a[q], b[p], b[q])
+            )
             for p, q in zip(np.split(i, len(chosen)), np.split(j, len(chosen)), strict=True)
         ]
     ).reshape(len(chosen), -1)
@@ -114,7 +116,7 @@ def _large_block(generator: Generator, link: Link, rows: Array, columns: Array) 
     inverse = np.linalg.inv(basis[pivots])
     core: Array = inverse @ sample[:rank, :rank] @ inverse.conj().T
     misfit = np.abs(basis[chosen] @ core @ basis[chosen].conj().T - sample).max()
-    if generator.kernel.gain is not None and misfit <= ERROR_FLOOR * np.abs(sample).max():
+    if generator.links.kernels[0].gain is not None and misfit <= ERROR_FLOOR * np.abs(sample).max():
         return core
     _refuse_past(size, _LARGEST_DENSE_BLOCK, generator)
     return _dense_blocks(generator, link, rows[None], columns[None])
@@ -138,6 +140,6 @@ def _loss_block(generator: Generator, block: Block, states: Array) -> Array:
 def _refuse_past(size: int, limit: int, generator: Generator) -> None:
     if size > limit:
         raise TooLargeError(
-            f"Γ of {generator.kernel.name!r} has full rank, and a block of size {size:,} is past "
+            f"Γ of {generator.links.name} has full rank, and a block of size {size:,} is past "
             f"the limit of {limit:,}. Set or narrow `window`."
         )

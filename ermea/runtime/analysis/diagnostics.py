@@ -5,14 +5,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ermea.runtime.analysis.cutoffs import top_weights
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import KeptSpace
+from ermea.runtime.charges import Charges, ChargeStep, Sector
 from ermea.runtime.errors import (
+    CutoffWarning,
     ErmeaWarning,
     NarrowWindowWarning,
     NegativePopulationWarning,
@@ -44,7 +49,9 @@ class Doubt(NamedTuple):
 
 
 def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
-    found = doubts(outcome.solution.generator, outcome.solution.x)
+    found = doubts(
+        outcome.solution.generator, outcome.solution.x, outcome.problem.options.tolerance
+    )
     warnings = [doubt.warning(doubt.value) for doubt in found if doubt.value]
     if cause := _second_steady_state(outcome):
         text = (
@@ -55,7 +62,7 @@ def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
     return warnings
 
 
-def doubts(generator: Generator, x: Array) -> list[Doubt]:
+def doubts(generator: Generator, x: Array, tolerance: float) -> list[Doubt]:
     return [
         Doubt(
             NegativePopulationWarning,
@@ -65,7 +72,7 @@ def doubts(generator: Generator, x: Array) -> list[Doubt]:
         ),
         Doubt(
             NarrowWindowWarning,
-            "the leads couple populated states of different clusters by {:.2g} times their "
+            "the reservoirs couple populated states of different clusters by {:.2g} times their "
             "splitting, but the coherence between them is dropped: widen `window`, with an "
             "equation that is not secular",
             _dropped_mixing(generator, x),
@@ -76,7 +83,20 @@ def doubts(generator: Generator, x: Array) -> list[Doubt]:
             "the lead's temperature. A second-order master equation leaves that broadening out",
             _broadening(generator, x),
         ),
+        *_cutoffs(generator, x, tolerance),
     ]
+
+
+def _cutoffs(generator: Generator, x: Array, tolerance: float) -> Iterator[Doubt]:
+    for index, weight in top_weights(generator, x).items():
+        mode = generator.space.spectrum.modes[index]
+        name = str(mode).replace("{", "{{").replace("}", "}}")
+        text = (
+            f"the top level of {name} holds a weight of {{:.2g}}, so the answer depends on where "
+            f"it is cut: give it more than {mode.levels} levels"
+        )
+        # Ladder operators grow with the level, and so does what they miss.
+        yield Doubt(CutoffWarning, text, np.where(mode.levels * weight > tolerance, weight, 0.0))
 
 
 def _populated(space: KeptSpace, x: Array) -> Array:
@@ -128,7 +148,8 @@ def _broadening(generator: Generator, x: Array) -> Array:
     """The largest width of a transition out of a populated state that exceeds the temperature."""
     space, couplings, drive = generator.space, generator.couplings, generator.couplings.drive
     worst = space.batch.zeros()
-    if couplings.level_width * drive.betas.max() <= 1:
+    leads = len(couplings.leads)
+    if not leads or couplings.level_width * drive.betas[:leads].max() <= 1:
         return worst
     populations, populated = x[space.diagonal], _populated(space, x)
     for source, _, link, _ in generator.cut_links:
@@ -136,6 +157,7 @@ def _broadening(generator: Generator, x: Array) -> Array:
             part = link.part(slice(None), slice(top + 1))
             members = [couplings.all[k] for k in link.ends.couplings]
             densities = np.concatenate([each.rates.width(part.w) for each in members], axis=1)
+            densities[:, [not each.particles for each in members]] = 0
             widths = np.square(np.abs(part.L)) * densities / link.ends.weight
             total = widths.sum(axis=1) * (populations[source.states][: top + 1] > SIZEABLE)
             for k, each in enumerate(members):
@@ -149,18 +171,34 @@ def _broadening(generator: Generator, x: Array) -> Array:
 def _second_steady_state(outcome: Outcome) -> str:
     """Why there is one; empty if there is none."""
     solution, horizon, spectrum = outcome.solution, outcome.horizon, outcome.space.spectrum
-    if not all(map(any, zip(*outcome.problem.couplings.by_step, strict=True))):
-        return "no lead changes the number of electrons in some of the modes"
+    steps = tuple(outcome.problem.couplings.by_step)
+    if not _connected(spectrum.charges, tuple(spectrum.dimensions), steps):
+        if outcome.problem.couplings.only_electrons and spectrum.modes.are_grouped_fermions:
+            return "no lead changes the number of electrons in some of the modes"
+        return "H and all jumps conserve some charge"
     if spectrum.symmetry:
-        return "H and the channels share a symmetry, so the leads cannot connect all states"
+        return "H and the jumps share a symmetry, so the reservoirs cannot connect all states"
     if not spectrum.searched:
         return "a symmetry may keep states apart, which is too costly to rule out for this model"
     if solution.solver.has_dark_states or (horizon and horizon.equation.solver.has_dark_states):
-        return "a superposition of degenerate states is dark to the leads"
+        return "a superposition of degenerate states is dark to the reservoirs"
     generator = solution.generator if horizon is None else horizon.equation.generator
     if _closed_sets(generator, horizon is not None) > 1:
-        return "the leads connect some low states to no others"
+        return "the reservoirs connect some low states to no others"
     return ""
+
+
+@lru_cache(maxsize=16)
+def _connected(
+    charges: Charges, sectors: tuple[Sector, ...], steps: tuple[ChargeStep, ...]
+) -> bool:
+    """Whether these steps and their reverses lead from any sector to any other."""
+    steps = (*steps, *map(charges.reverse, steps))
+    rest, newest = set(sectors[1:]), {sectors[0]}
+    while newest:
+        newest = rest & {charges.moved(sector, step) for sector in newest for step in steps}
+        rest -= newest
+    return not rest
 
 
 def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
@@ -170,13 +208,14 @@ def _closed_sets(generator: Generator, looks_ahead: bool) -> int:
     rates = np.zeros((len(states), len(states)))
     for piece in generator.pieces(space.diagonal[states]):
         rates[piece.rows, piece.columns] += piece.values
+    lost = -rates.sum(axis=0)
     np.fill_diagonal(rates, 0)
     faintest = NEGLIGIBLE * generator.couplings.strongest
     edges = rates > faintest
     count, member = connected_components(edges, connection="strong")
     leaves = (edges & (member[:, None] != member)).any(axis=0)
     decay = generator.decay[states]
-    escapes = decay - rates.sum(axis=0) > MOST_NOISE * decay + faintest
+    escapes = lost > MOST_NOISE * decay + faintest
     escapes |= generator.leak[space.diagonal[states]] > faintest
     cost = space.cost[states]
     # States that the band's edges cut off do not count, since no lead fills them either.

@@ -30,7 +30,11 @@ class Halves:
     """The faults of a kernel on a kept space that is not folded."""
 
     def __init__(self, generator: Generator) -> None:
-        self._generator, self._kernel, self._space = generator, generator.kernel, generator.space
+        self._generator, self._kernel, self._space = (
+            generator,
+            generator.links.kernels[0],
+            generator.space,
+        )
 
     @cached_property
     def antihermitian(self) -> float:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
-from ermea.runtime.assembly.space import KeptSpace
+from ermea.runtime.assembly.space import KeptSpace, pack
 from ermea.runtime.charges import ChargeStep, SectorPair
+from ermea.runtime.modes import Masks
 from ermea.runtime.operators import bind_operator
 from ermea.runtime.system import Array, System
 from ermea.runtime.terms import is_hermitian, jump_operator
@@ -23,12 +24,13 @@ def channel_currents(generator: Generator, x: Array) -> Array:
 
 
 def reservoir_currents(generator: Generator, x: Array) -> dict[str, Array]:
-    """Particles, energy and heat per unit time into the system, for each reservoir."""
+    """Per unit time into the system: particles by lead, and energy and heat by reservoir."""
     couplings = generator.couplings
     current = couplings.channels_by_reservoir(channel_currents(generator, x))
     energy = generator.space.batch.dot(generator.energy_flux, x)
     # Transposed, μ also meets the currents of many times.
     work = (current.T * couplings.drive.potentials.T).T
+    current = current[: len(couplings.leads)]
     return {"current": current, "energy_current": energy, "heat_current": energy - work}
 
 
@@ -36,10 +38,30 @@ def state_measures(space: KeptSpace, x: Array) -> dict[str, Array]:
     """The mean particle number, Tr σ², and the l1 norm of the coherences. `space` is unfolded."""
     coherences = space.unpack(x)[space.row != space.column]
     return {
-        "particles": space.particles @ x[space.diagonal],
+        "particles": _particles(space, x),
         "purity": np.square(x).sum(axis=0),
         "coherence": np.abs(coherences).sum(axis=0),
     }
+
+
+def _particles(space: KeptSpace, x: Array) -> Array:
+    modes = space.spectrum.modes
+    if any(modes.charges.particles) or not any(modes.is_fermion):
+        return np.asarray(space.particles @ x[space.diagonal])
+    number = diagonal_functional(space, lambda masks: np.bitwise_count(masks & modes.fermion_bits))
+    return np.asarray(number @ x)
+
+
+def diagonal_functional(space: KeptSpace, values: Callable[[Masks], Array]) -> Array:
+    """The functional of x for the mean of a function of the occupations."""
+    functional, spectrum = np.zeros(space.size), space.spectrum
+    for sector, block in space.blocks.items():
+        weights = values(spectrum.basis(sector))
+        if len(rows := np.flatnonzero(weights)):
+            vectors = spectrum.vectors(sector, block.count)[rows]
+            matrix = vectors.conj().T @ (weights[rows, None] * vectors)
+            functional[block.pairs] = pack(matrix[block.row, block.column])
+    return functional
 
 
 class OperatorBlocks:

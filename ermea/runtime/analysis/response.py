@@ -49,7 +49,7 @@ def converged(
     options, goal = problem.options, _SLACK * problem.options.tolerance
     with threads_for(outcome.space):
         found = respond(problem, solution)
-    adapts = options.threshold is None and options.delta is None
+    adapts = options.threshold is None and options.delta is None and len(found.value) > 0
     while adapts and not solution.generator.space.is_whole:
         try:
             threshold = _next_threshold(problem, threshold)
@@ -67,7 +67,7 @@ def converged(
         allowed = goal * np.abs(found.value) + found.error + previous.error + found.negligible
         if (np.abs(found.value - previous.value) <= allowed).all():
             break
-    warn(_missed_goal(found, goal, name, problem.couplings.names))
+    warn(_missed_goal(found, goal, name, problem.couplings.leads))
     return found.value
 
 
@@ -93,6 +93,7 @@ def noise(problem: Problem, solution: Solution) -> Response:
     """For each lead, the rate at which the variance of the transferred charge grows."""
     generator, couplings, x = solution.generator, problem.couplings, solution.x
     values = couplings.by_reservoir(generator.flux, couplings.particles**2) @ x
+    values = values[: len(couplings.leads)]
     rounding = NOISE * np.abs(values)
     for reservoir in range(len(values)):
         counts, source = couplings.particles * (couplings.reservoir == reservoir), np.zeros(len(x))

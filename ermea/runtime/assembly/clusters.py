@@ -37,7 +37,7 @@ def cluster_means(energies: Array, gap: float) -> Array:
     return np.repeat(np.add.reduceat(energies, edges[:-1]) / sizes, sizes)
 
 
-def _pairs(edges: Array) -> tuple[Array, Array, Array]:
+def pairs_within(edges: Array) -> tuple[Array, Array, Array]:
     """The row and column of every element of diagonal blocks, and index[row] + column."""
     sizes = np.diff(edges)
     width = np.repeat(sizes, sizes)
@@ -63,7 +63,7 @@ class Block:
         cls, sector: Sector, energies: Array, gap: float, first_state: int, first_pair: int
     ) -> Block:
         edges = cluster_edges(energies, gap)
-        row, column, row_index = _pairs(edges)
+        row, column, row_index = pairs_within(edges)
         states = slice(first_state, first_state + len(energies))
         pairs = slice(first_pair, first_pair + len(row))
         return cls(sector, edges, states, pairs, row, column, row_index)
@@ -71,6 +71,11 @@ class Block:
     @property
     def count(self) -> int:
         return int(self.edges[-1])
+
+    def holds(self, row: Array, column: Array) -> Array:
+        """Whether each of these is one of its pairs."""
+        cluster = np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
+        return np.asarray(cluster[row] == cluster[column])
 
     @cached_property
     def transposed(self) -> Array:
@@ -97,7 +102,7 @@ class Block:
         if len(self.tiles) == len(self.edges) - 1:
             return slice(None)
         edges = np.array([0, *(states.stop for states, _ in self.tiles)])
-        places: Array = _pairs(edges)[2][self.row] + self.column
+        places: Array = pairs_within(edges)[2][self.row] + self.column
         return places
 
     def tiled(self, values: Array) -> list[Array]:

@@ -39,7 +39,7 @@ class BlockLinks:
     """The links of a kept space, joined for the two sectors of a block. They are made once."""
 
     def __init__(self, generator: Generator) -> None:
-        self.kernel, self.space = generator.kernel, generator.space
+        self.kernel, self.space = generator.links.kernels[0], generator.space
         self.charges = generator.couplings.charges
         self._generator = Generator(
             generator.links, generator.space, generator.virtual_threshold, coherent=True
@@ -114,7 +114,7 @@ class BlockLinks:
         L[:rows, :, :columns], L[rows:, :, columns:] = left.L, right.L
         sources = _appended(left.sources, right.sources, offset)
         targets = _appended(left.targets, right.targets, offset)
-        return replace(left, L=L, sources=sources, targets=targets).filtered(self.kernel)
+        return replace(left, L=L, sources=sources, targets=targets).filtered()
 
 
 def _appended(first: Energies, second: Energies, offset: float) -> Energies:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,16 @@ from ermea.runtime.assembly.clusters import NO_COHERENCES, Block
 from ermea.runtime.assembly.link import Filters, Link
 from ermea.runtime.assembly.links import Links
 from ermea.runtime.assembly.pieces import ChosenPairs, Piece, add_products, packed, split_by_block
-from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
+from ermea.runtime.assembly.products import LinkProducts, gain_block, gain_list, sum_over_targets
 from ermea.runtime.assembly.space import KeptSpace, pack
-from ermea.runtime.kernel import Products
+from ermea.runtime.kernel import Kernel, Products
 from ermea.runtime.resources import require_memory
 from ermea.runtime.system import Array
 
 _Tiles = dict[Block, list[Array]]
 _Selection = dict[Block, ChosenPairs]
-_Sum = Callable[[Filters, Products], Array]
+_Sum = Callable[[Kernel], Callable[[Filters, Products], Array]]
+"""Picks one of a kernel's sums over target states."""
 
 
 class CutLink(NamedTuple):
@@ -38,12 +40,15 @@ class CutLink(NamedTuple):
 
 
 class Counted(NamedTuple):
-    """For each reservoir, functionals of x that count the particles which it gives and takes."""
+    """Functionals of x for the currents: of particles for each lead, then of energy.
+
+    Energy is counted only in a model with baths, and then for every reservoir.
+    """
 
     net: Array
 
     size: Array
-    """The two counts, added by their moduli."""
+    """What is given and what is taken, added by their moduli."""
 
     gross: Array
     """Their sum, on the populations alone."""
@@ -66,7 +71,7 @@ class Generator:
         larger: Generator | None = None,
         coherent: bool = False,
     ) -> None:
-        self.links, self.kernel, self.space = links, links.kernel, space
+        self.links, self.space = links, space
         self.couplings, self.virtual_threshold = links.couplings, virtual_threshold
         self._rough, self._larger = rough, larger
         coherent |= space.has_coherences
@@ -98,8 +103,8 @@ class Generator:
         The Lamb shift cancels from these rates. With complex jump operators it does so only to
         rounding, which would swamp a rate that blockade has made exponentially small.
         """
-        space, shifted = self.space, self.links.lamb_shift and not self.kernel.shift_in_rates
-        if not shifted or not space.has_coherences:
+        shifted = self.links.lamb_shift and not all(x.shift_in_rates for x in self.links.kernels)
+        if not shifted or not self.space.has_coherences:
             return None
         if not any(np.iscomplexobj(cut.virtual.L) for cut in self.cut_links):
             return None
@@ -117,14 +122,11 @@ class Generator:
         cuts = [cut for cut in self.cut_links if len(cut.virtual.L)]
         return [(cut, LinkProducts(cut.virtual, cut.source)) for cut in cuts]
 
-    def _sums(self, function: _Sum) -> Iterator[tuple[CutLink, Array]]:
-        for cut, products in self._products:
-            yield cut, function(cut.virtual.filters, products)
-
     def _by_coupling(self, function: _Sum) -> Array:
         table = self.space.batch.zeros(len(self.couplings), self.space.size)
         with np.errstate(all="ignore"):
-            for cut, values in self._sums(function):
+            for cut, products in self._products:
+                values = function(cut.virtual.kernel)(cut.virtual.filters, products)
                 table[cut.virtual.ends.couplings, cut.source.pairs] = pack(values)
         if self._rate_equation is not None:
             table[:, self.space.diagonal] = self._rate_equation._by_coupling(function)
@@ -135,21 +137,45 @@ class Generator:
         """flux[k] @ x is the rate of jumps through coupling k."""
         if self._larger is not None:
             return self._larger.flux.take(self.space.places_in(self._larger.space), axis=1)
-        return self._by_coupling(self.kernel.flux)
+        return self._by_coupling(attrgetter("flux"))
 
     @cached_property
     def counted(self) -> Counted:
         by_reservoir, particles = self.couplings.by_reservoir, self.couplings.particles
         given, taken = (by_reservoir(self.flux, np.maximum(n, 0)) for n in (particles, -particles))
         gross = given[:, self.space.diagonal] + taken[:, self.space.diagonal]
-        return Counted(given - taken, np.abs(given) + np.abs(taken), gross)
+        particles = Counted(given - taken, np.abs(given) + np.abs(taken), gross)
+        if (leads := len(self.couplings.leads)) == len(given):
+            return particles
+        size = np.abs(self.energy_flux)
+        size[:, self.space.diagonal] = turnover = self._energy_turnover
+        energy = Counted(self.energy_flux, size, turnover)
+        return Counted(
+            *(np.concatenate((x[:leads], y)) for x, y in zip(particles, energy, strict=True))
+        )
+
+    @cached_property
+    def _energy_turnover(self) -> Array:
+        """For each reservoir and state, the energy that its jumps give and take in unit time."""
+        if self._larger is not None:
+            larger = self._larger.space
+            states = larger.row[self.space.places_in(larger)[self.space.diagonal]]
+            return self._larger._energy_turnover[:, states]
+        table = self.space.batch.zeros(len(self.couplings), self.space.state_count)
+        with np.errstate(all="ignore"):
+            for source, _, link, _ in self.cut_links:
+                power = np.nan_to_num(np.abs(link.w) * link.rate(link.w), posinf=0.0)
+                table[link.ends.couplings, source.states] = (np.abs(link.L) ** 2 * power).sum(
+                    axis=0
+                )
+        return self.couplings.by_reservoir(table)
 
     @cached_property
     def energy_flux(self) -> Array:
         """energy_flux[r] @ x is the power that reservoir r brings in."""
         if self._larger is not None:
             return self._larger.energy_flux.take(self.space.places_in(self._larger.space), axis=1)
-        return self.couplings.by_reservoir(self._by_coupling(self.kernel.energy_flux))
+        return self.couplings.by_reservoir(self._by_coupling(attrgetter("energy_flux")))
 
     @cached_property
     def channel_leak(self) -> Array:
@@ -160,7 +186,7 @@ class Generator:
             for source, _, link, kept in self.cut_links:
                 if len(link.L) > len(kept.L):
                     beyond = link.part(slice(len(kept.L), None), slice(None))
-                    flux = self.kernel.flux(beyond.filters, LinkProducts(beyond, source))
+                    flux = link.kernel.flux(beyond.filters, LinkProducts(beyond, source))
                     for k, values in zip(channel[link.ends.couplings], pack(flux), strict=True):
                         leak[k, source.pairs] += values
         if self._rate_equation is not None:
@@ -175,42 +201,72 @@ class Generator:
 
     @cached_property
     def decay(self) -> Array:
-        """The total rate at which each state is left."""
+        """The total rate of jumps from each state, with those that end in it again."""
         decay: Array = self.flux[:, self.space.diagonal].sum(axis=0)
         return decay
 
     @cached_property
     def drift(self) -> Array:
         """G on the pairs, without H. If the loss depends on σ's frequency: at frequency 0."""
-        kernel, space = self.kernel, self.space
+        space = self.space
+        if not self._lossy:
+            return self._plain_drift
         if self._larger is not None:
             return self._larger.drift.take(space.places_in(self._larger.space))
-        drift = self.space.batch.zeros(space.size, dtype=complex)
+        drift = self._plain_drift.copy()
         with np.errstate(all="ignore"):
-            if kernel.drift is not None:
-                for cut, values in self._sums(kernel.drift):
-                    drift[cut.source.pairs] += values.sum(axis=0)
-            elif kernel.loss is not None and not space.batch.is_present:
+            if not space.batch.is_present and self._loss_factorises:
                 drift += self._loss(self._tiles((space.row == space.column).astype(complex)))
             else:
                 for block in space.blocks.values():
                     column = block.column
-                    drift[block.pairs] = self.loss_elements(block, block.row, column, column)
+                    drift[block.pairs] += self._lossy_elements(block, block.row, column, column)
         if self._rate_equation is not None:
             drift.real[space.diagonal] = -self.decay / 2
         return self._finite(drift)
+
+    @cached_property
+    def _plain_drift(self) -> Array:
+        """That of the kernels which have one."""
+        space = self.space
+        if self._larger is not None:
+            return self._larger._plain_drift.take(space.places_in(self._larger.space))
+        drift = space.batch.zeros(space.size, dtype=complex)
+        with np.errstate(all="ignore"):
+            for (source, _, link, _), products in self._products:
+                if link.kernel.drift is not None:
+                    drift[source.pairs] += link.kernel.drift(link.filters, products).sum(axis=0)
+        if self._rate_equation is not None:
+            drift.real[space.diagonal] = self._rate_equation._plain_drift.real
+        return self._finite(drift)
+
+    @cached_property
+    def _lossy(self) -> list[CutLink]:
+        """The links whose loss depends on σ's frequency, and so is no drift."""
+        return [cut for cut, _ in self._products if cut.virtual.kernel.drift is None]
+
+    @property
+    def _loss_factorises(self) -> bool:
+        return all(kernel.drift or kernel.loss for kernel in self.links.kernels)
 
     def own_frequencies(self) -> Array:
         """For each pair, the complex rate at which it would turn and decay on its own."""
         space = self.space
         own = self.drift[space.diagonal]
         frequencies: Array = own[space.row] + own.conj()[space.column] - 1j * space.splitting
+        for block, target, _, link in self.cut_links:
+            # A jump that leaves both states as they are gives back part of what it takes.
+            if target is block and np.diagonal(link.L, axis1=0, axis2=2).any():
+                pairs = block.row, block.column
+                with np.errstate(all="ignore"):
+                    half = gain_list(link.kernel.gain_elements, link, *pairs, *pairs)
+                frequencies[block.pairs] += half + half[block.transposed].conj()
         return frequencies
 
     def _finite(self, values: Array) -> Array:
         if not np.isfinite(values.sum()):
             raise ValueError(
-                f"a coefficient of {self.kernel.name!r} is not finite at one of this model's "
+                f"a coefficient of {self.links.name} is not finite at one of this model's "
                 f"transitions, with the parameters {dict(self.links.params)}. It has a pole there, "
                 "or a Lamb shift that diverges at a band edge"
             )
@@ -220,18 +276,17 @@ class Generator:
 
     def apply(self, x: Array) -> Array:
         """K x."""
-        kernel, space = self.kernel, self.space
+        space = self.space
         sigma = space.unpack(x)
         tiles = self._tiles(sigma)
         half = sigma * self._rotation
         self._add_gain(half, sigma, tiles)
-        if kernel.drift is not None:
-            for block, drifts in self._drift_tiles.items():
-                product = [(g @ tile).ravel() for g, tile in zip(drifts, tiles[block], strict=True)]
-                half[block.pairs] += np.concatenate(product)[block.in_tiles]
-        elif kernel.loss is not None:
+        for block, drifts in self._drift_tiles.items():
+            product = [(g @ tile).ravel() for g, tile in zip(drifts, tiles[block], strict=True)]
+            half[block.pairs] += np.concatenate(product)[block.in_tiles]
+        if self._lossy and self._loss_factorises:
             half += self._loss(tiles)
-        else:
+        elif self._lossy:
             add_products(half, self._stored_loss, sigma)
         return space.pack_half(half)
 
@@ -256,20 +311,25 @@ class Generator:
         return {block: block.tiled(values[block.pairs]) for block in self.space.blocks.values()}
 
     def _add_gain(self, half: Array, sigma: Array, tiles: _Tiles) -> None:
-        if self.kernel.gain is None and self._larger is not None:
-            places = self.space.places_in(self._larger.space)
-            padded, gain = np.zeros((2, self._larger.space.size), complex)
-            padded[places] = sigma
-            add_products(gain, self._larger._stored_gain, padded)
-            half += gain[places]
+        for (source, target, _, link), products in self._gain_products:
+            assert target is not None
+            assert link.kernel.gain is not None
+            half[target.pairs] += link.kernel.gain(link.filters, tiles[source], products)
+        if all(kernel.gain for kernel in self.links.kernels):
             return
-        if self.kernel.gain is None:
+        if self._larger is None:
             add_products(half, self._stored_gain, sigma)
             return
-        for source, target, _, link in self.cut_links:
-            if target is not None:
-                products = LinkProducts(link, source, target)
-                half[target.pairs] += self.kernel.gain(link.filters, tiles[source], products)
+        places = self.space.places_in(self._larger.space)
+        padded, gain = np.zeros((2, self._larger.space.size), complex)
+        padded[places] = sigma
+        add_products(gain, self._larger._stored_gain, padded)
+        half += gain[places]
+
+    @cached_property
+    def _gain_products(self) -> list[tuple[CutLink, LinkProducts]]:
+        cuts = (cut for cut in self.cut_links if cut.target is not None and cut.kept.kernel.gain)
+        return [(cut, LinkProducts(cut.kept, cut.source, cut.target)) for cut in cuts]
 
     @cached_property
     def _rotation(self) -> Array:
@@ -277,31 +337,29 @@ class Generator:
 
     @cached_property
     def _drift_tiles(self) -> _Tiles:
-        return self._tiles(self.drift)
+        drifts = any(kernel.drift for kernel in self.links.kernels)
+        return self._tiles(self._plain_drift) if drifts else {}
 
     def _loss(self, tiles: _Tiles) -> Array:
-        assert self.kernel.loss is not None
         loss = np.zeros(self.space.size, complex)
-        for source, _, link, _ in self.cut_links:
-            if len(link.L):
-                by_channel = self.kernel.loss(
-                    link.filters, tiles[source], LinkProducts(link, source)
-                )
-                loss[source.pairs] += by_channel.sum(axis=0)
+        for source, _, link, _ in self._lossy:
+            assert link.kernel.loss is not None
+            by_channel = link.kernel.loss(link.filters, tiles[source], LinkProducts(link, source))
+            loss[source.pairs] += by_channel.sum(axis=0)
         return loss
 
     # Terms that do not factorise cost too much to evaluate at every step, so they are stored.
 
     @cached_property
     def _stored_gain(self) -> list[Piece]:
-        return [
-            piece for _, _, piece in self._gain_halves(self._select(np.arange(self.space.size)))
-        ]
+        cuts = [cut for cut in self.cut_links if cut.kept.kernel.gain is None]
+        everything = self._select(np.arange(self.space.size))
+        return [piece for _, _, piece in self._gain_halves(everything, cuts)]
 
     @cached_property
     def _stored_loss(self) -> list[Piece]:
         everything = self._select(np.arange(self.space.size))
-        return [self._loss_half(everything, block) for block in self.space.blocks.values()]
+        return [self._loss_half(x, block, self._lossy_elements) for block, x in everything.items()]
 
     # Explicit elements
 
@@ -313,15 +371,17 @@ class Generator:
         selection, rates = self._select(chosen), self._rate_equation
         if rates is not None:
             places = np.flatnonzero((self.space.row == self.space.column)[chosen])
-            exact = rates._gain_halves(rates._select(self.space.row[chosen[places]]))
-        for target, source, piece in self._gain_halves(selection):
+            exact = rates._gain_halves(
+                rates._select(self.space.row[chosen[places]]), rates.cut_links
+            )
+        for target, source, piece in self._gain_halves(selection, self.cut_links):
             values = packed(piece.values, target, source)
             if rates is not None:
                 between = np.ix_(target.row == target.column, source.row == source.column)
                 values[between] = 2 * next(exact)[2].values.real
             yield piece._replace(values=values)
         for block, part in selection.items():
-            piece = self._loss_half(selection, block)
+            piece = self._loss_half(part, block, self.loss_elements)
             steps = np.arange(len(part.row))
             piece.values[steps, steps] += self._rotation[block.pairs][part.places]
             yield piece._replace(values=packed(piece.values, part, part))
@@ -344,40 +404,46 @@ class Generator:
             sizes.get(r.source, 0) * sizes[r.target] for r in self.cut_links if r.target in sizes
         )
         size += sum(count**2 for count in sizes.values())
-        purpose = f"{self.kernel.name!r}, element by element on {len(chosen):,} unknowns,"
+        purpose = f"{self.links.name}, element by element on {len(chosen):,} unknowns,"
         require_memory(32.0 * size, purpose, "Set or narrow `window`, or lower the threshold.")
         return selection
 
     def _gain_halves(
-        self, selection: _Selection
+        self, selection: _Selection, cuts: list[CutLink]
     ) -> Iterator[tuple[ChosenPairs, ChosenPairs, Piece]]:
-        for cut in self.cut_links:
+        for cut in cuts:
             source = selection.get(cut.source)
             target = None if cut.target is None else selection.get(cut.target)
             if source is not None and target is not None:
                 indices = (target.row, target.column, source.row, source.column)
                 with np.errstate(all="ignore"):
-                    values = gain_block(self.kernel.gain_elements, cut.kept, *indices)
+                    values = gain_block(cut.kept.kernel.gain_elements, cut.kept, *indices)
                 yield target, source, Piece(target.span, source.span, self._finite(values))
 
-    def _loss_half(self, selection: _Selection, block: Block) -> Piece:
-        part = selection[block]
+    def _loss_half(
+        self,
+        part: ChosenPairs,
+        block: Block,
+        elements: Callable[[Block, Array, Array, Array], Array],
+    ) -> Piece:
         output, source = np.nonzero(part.column[:, None] == part.column)
-        d, b, z = part.row[output], part.row[source], part.column[source]
         values = self.space.batch.zeros(len(part.row), len(part.row), dtype=complex)
-        if self.kernel.drift is None:
-            values[output, source] = self.loss_elements(block, d, b, z)
-        else:
-            values[output, source] = self.drift[block.pairs][block.row_index[d] + b]
+        values[output, source] = elements(
+            block, part.row[output], part.row[source], part.column[source]
+        )
         return Piece(part.span, part.span, values)
 
     def loss_elements(self, block: Block, d: Array, b: Array, z: Array) -> Array:
-        """The rate from σ_bz to σ_dz in the L†Lσ term, for a kernel without a drift."""
-        summand = self.kernel.loss_elements
-        assert summand is not None
+        """The rate from σ_bz to σ_dz in the L†Lσ term."""
+        plain: Array = self._plain_drift[block.pairs][block.row_index[d] + b]
+        return plain + self._lossy_elements(block, d, b, z) if self._lossy else plain
+
+    def _lossy_elements(self, block: Block, d: Array, b: Array, z: Array) -> Array:
         total = self.space.batch.zeros(len(d), dtype=complex)
-        for source, _, link, _ in self.cut_links:
-            if source is block and len(link.L):
+        for source, _, link, _ in self._lossy:
+            if source is block:
+                summand = link.kernel.loss_elements
+                assert summand is not None
                 with np.errstate(all="ignore"):
                     total += sum_over_targets(summand, link.filters, link, d, b, z).sum(axis=0)
         return self._finite(total)

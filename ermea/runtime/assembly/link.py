@@ -32,17 +32,27 @@ class Baths:
     params: Mapping[str, float]
     lamb_shift: bool
 
+    zero: float = 0.0
+    """A frequency up to this is 0 to a rate that jumps or diverges there."""
+
     @property
     def band_width(self) -> float:
-        return min(bath.band_width for bath in self.baths)
+        return min(filter(None, (bath.band_width for bath in self.baths)), default=0.0)
+
+    def divergence(self, place: int, w: float) -> str:
+        """Why the rate or the shift of one of them is infinite at a frequency, if it is."""
+        return self.baths[place].divergence(float(self._snapped(self.baths[place], np.array(w))))
+
+    def _snapped(self, bath: Rates, w: Array) -> Array:
+        return np.where(np.abs(w) > self.zero, w, 0.0) if bath.rough_at_zero else w
 
     def rate(self, w: Array) -> Array:
-        return self._side_by_side(lambda bath, w: bath.rate(w), w)
+        return self._side_by_side(lambda bath, w: bath.rate(self._snapped(bath, w)), w)
 
     def shift(self, w: Array) -> Array:
         if not self.lamb_shift:
             return np.zeros(w.shape)
-        return self._side_by_side(lambda bath, w: bath.shift(w), w)
+        return self._side_by_side(lambda bath, w: bath.shift(self._snapped(bath, w)), w)
 
     def _side_by_side(self, evaluate: Callable[[Rates, Array], Array], w: Array) -> Array:
         if w.shape[1] > 1:  # as in rate(w + shift(w))
@@ -86,11 +96,12 @@ class LinkEnds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """The couplings that share a step, from the first states of a sector.
+    """The couplings that share a step and an equation, from the first states of a sector.
 
     It is the `Jump` of `kernel.py`.
     """
 
+    kernel: Kernel
     baths: Environment
     L: Array
     sources: Energies
@@ -146,12 +157,12 @@ class Link:
         shared = RESOLUTION / 4 * min(highest, 100 * self.band_width or np.inf)
         return np.asarray(SUM_ROUNDING * np.abs(energies) + shared)
 
-    def filtered(self, kernel: Kernel) -> Link:
-        return replace(self, filters=_filters(kernel, self))
+    def filtered(self) -> Link:
+        return replace(self, filters=_filters(self))
 
-    def extending(self, shorter: Link, kernel: Kernel) -> Link:
+    def extending(self, shorter: Link) -> Link:
         """Like `filtered`, where a link from fewer source states has done part of the work."""
-        more = _filters(kernel, self.part(slice(None), slice(len(shorter.sources.own), None)))
+        more = _filters(self.part(slice(None), slice(len(shorter.sources.own), None)))
         arrays = (
             self.L if old is shorter.L else np.concatenate((old, new), axis=2)
             for old, new in zip(shorter.filters, more, strict=True)
@@ -165,6 +176,7 @@ class Link:
     def part(self, rows: slice, columns: slice) -> Link:
         """The same link between fewer states."""
         return Link(
+            self.kernel,
             self.baths,
             self.L[rows, :, columns],
             self.sources.part(columns),
@@ -175,7 +187,8 @@ class Link:
         )
 
 
-def _filters(kernel: Kernel, link: Link) -> Filters:
+def _filters(link: Link) -> Filters:
+    kernel = link.kernel
     with np.errstate(all="ignore"):
         found = kernel.filters(link)
         # Without the Lamb shift, complex filters are real, and so can their products be.
@@ -188,6 +201,9 @@ def _filters(kernel: Kernel, link: Link) -> Filters:
         faulty = made & ~np.isfinite(array)
         if faulty.any():
             w = np.broadcast_to(link.w, faulty.shape)[faulty][0]
+            place = int(np.nonzero(faulty)[1][0])
+            if isinstance(link.baths, Baths) and (cause := link.baths.divergence(place, w)):
+                raise ValueError(cause)
             raise ValueError(
                 f"a coefficient of {kernel.name!r} is not finite at the transition energy {w:.12g}."
                 " It has no value there, or overflows."

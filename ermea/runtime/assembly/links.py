@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -18,12 +18,22 @@ from ermea.runtime.couplings import Couplings
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.spectra.spectrum import Transitions
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import SUM_ROUNDING
+
+
+class Family(NamedTuple):
+    """What the couplings of a link have in common."""
+
+    step: ChargeStep
+
+    kernel: int
+    """Its place in `Links.kernels`."""
 
 
 class _Request(NamedTuple):
     source: Sector
     target: Sector
-    step: ChargeStep
+    family: Family
     with_shift: bool
     weight: int
     rough: bool
@@ -31,17 +41,19 @@ class _Request(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    kernel: Kernel
+    kernels: Sequence[Kernel]
+    """Those that some reservoir uses. Either all are secular, or none."""
+
     ranking: Ranking
     couplings: Couplings
 
     params: Mapping[str, float]
-    """The equation's."""
+    """The equations'."""
 
     gap: float
     lamb_shift: bool
 
-    by_step: Mapping[ChargeStep, Array]
+    families: Mapping[Family, Array]
     """The couplings that take part."""
 
     shake: Shake | None = None
@@ -49,8 +61,17 @@ class Links:
 
     def only(self, chosen: Array) -> Links:
         """The links of those couplings for which `chosen` is true."""
-        by_step = {step: k[chosen[k]] for step, k in self.by_step.items() if chosen[k].any()}
-        return replace(self, by_step=by_step)
+        families = {key: k[chosen[k]] for key, k in self.families.items() if chosen[k].any()}
+        return replace(self, families=families)
+
+    @property
+    def name(self) -> str:
+        """For messages."""
+        return " with ".join(repr(kernel.name) for kernel in self.kernels)
+
+    @property
+    def secular(self) -> bool:
+        return self.kernels[0].secular
 
     def shaken(self, shake: Shake) -> Links:
         """The same links, with errors put in."""
@@ -60,13 +81,15 @@ class Links:
         self, space: KeptSpace, source: Sector, count: int, *, coherent: bool, rough: bool = False
     ) -> list[Link]:
         """The links from the first `count` states of a sector to every state of its neighbours."""
-        with_shift = self.lamb_shift and (coherent or self.kernel.shift_in_rates)
+        shifted = [self.lamb_shift and (coherent or x.shift_in_rates) for x in self.kernels]
         moved, sectors = self.couplings.charges.moved, self.ranking.all_states
         return [
-            self._link(_Request(source, target, step, with_shift, weight, rough), count)
-            for step in self.by_step
-            if (weight := space.folding.weight(source, step))
-            and (target := moved(source, step)) in sectors
+            self._link(
+                _Request(source, target, family, shifted[family.kernel], weight, rough), count
+            )
+            for family in self.families
+            if (weight := space.folding.weight(source, family.step))
+            and (target := moved(source, family.step)) in sectors
         ]
 
     def _link(self, request: _Request, count: int) -> Link:
@@ -80,15 +103,15 @@ class Links:
             return known if done == count else known.part(slice(None), slice(count))
         link = self._unfiltered(request, count)
         if known is None or known.ends.approximate or link.ends.approximate:
-            link = link.filtered(self.kernel)
+            link = link.filtered()
         else:
-            link = link.extending(known, self.kernel)
+            link = link.extending(known)
         self._known[request] = (version, link)
         return link
 
     def _unfiltered(self, request: _Request, count: int) -> Link:
-        source, target, step, with_shift, weight, rough = request
-        spectrum, batch, members = self.ranking.spectrum, self.ranking.batch, self.by_step[step]
+        source, target, family, with_shift, weight, rough = request
+        spectrum, batch, members = self.ranking.spectrum, self.ranking.batch, self.families[family]
         couplings = [self.couplings.all[k] for k in members.tolist()]
         parts = [
             spectrum.transitions(coupling.operator, source, count, rough=rough, gap=self.gap)
@@ -103,17 +126,23 @@ class Links:
             gate = gate + self.shake.gate(source, target)
         if weight > 1:
             operators *= np.sqrt(weight)
+        kernel, rates = self.kernels[family.kernel], [coupling.rates for coupling in couplings]
+        zero = 0.0
+        if any(each.rough_at_zero for each in rates):
+            zero = float(spectrum.states(source).widths.max(initial=0.0))
+            zero += float(SUM_ROUNDING * np.abs(gate).max())
         return Link(
-            Baths([coupling.rates for coupling in couplings], self.params, with_shift),
+            kernel,
+            Baths(rates, self.params, with_shift, zero),
             batch.lift(operators),
-            self._energies(spectrum.energies(source)).part(slice(count)),
-            self._energies(target_energy),
+            self._energies(kernel, spectrum.energies(source)).part(slice(count)),
+            self._energies(kernel, target_energy),
             gate,
             LinkEnds(source, target, members, weight, len(target_energy) > true_states, batch),
         )
 
-    def _energies(self, energies: Array) -> Energies:
-        means = cluster_means(energies, self.gap) if self.kernel.uses_cluster_means else energies
+    def _energies(self, kernel: Kernel, energies: Array) -> Energies:
+        means = cluster_means(energies, self.gap) if kernel.uses_cluster_means else energies
         lift = self.ranking.batch.lift
         return Energies(lift(energies), lift(means))
 

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from ermea.runtime.assembly.clusters import Block
+from ermea.runtime.assembly.clusters import Block, pairs_within
 from ermea.runtime.assembly.link import Filters, Link
 from ermea.runtime.kernel import ElementFunction
+from ermea.runtime.resources import require_memory
 from ermea.runtime.system import Array
 
 # Elements evaluated at a time, so that the temporaries of a summand stay in cache.
@@ -62,15 +64,18 @@ class LinkElements:
     def middle(self, values: Array) -> Array:
         return values[self._a].take(self._z, axis=2)
 
+    def _frequencies(self, source: Array, target: Array) -> Array:
+        return self._link.frequencies(source, target)
+
     @cached_property
     def w1(self) -> Array:
         link = self._link
-        return link.frequencies(link.sources.own[self._b], link.targets.own[self._a])
+        return self._frequencies(link.sources.own[self._b], link.targets.own[self._a])
 
     @cached_property
     def w2(self) -> Array:
         link = self._link
-        return link.frequencies(link.sources.own[self._d], link.targets.own[self._c])
+        return self._frequencies(link.sources.own[self._d], link.targets.own[self._c])
 
     @cached_property
     def nu(self) -> Array:
@@ -81,20 +86,54 @@ class LinkElements:
     @cached_property
     def w1_mean(self) -> Array:
         link = self._link
-        return link.frequencies(link.sources.mean[self._b], link.targets.mean[self._a])
+        return self._frequencies(link.sources.mean[self._b], link.targets.mean[self._a])
 
     @cached_property
     def w2_mean(self) -> Array:
         link = self._link
-        return link.frequencies(link.sources.mean[self._d], link.targets.mean[self._c])
+        return self._frequencies(link.sources.mean[self._d], link.targets.mean[self._c])
 
     @cached_property
     def resolution(self) -> Array:
         source, target = np.abs(self._link.sources.own), np.abs(self._link.targets.own)
-        return self._link.resolution_between(
+        return self._resolution(
             np.maximum(source[self._b], source[self._d]),
             np.maximum(target[self._a], target[self._c]),
         )
+
+    def _resolution(self, source: Array, target: Array) -> Array:
+        return self._link.resolution_between(source, target)
+
+
+class _ListedElements(LinkElements):
+    """The k-th target pair with the k-th source pair only, along axis 2."""
+
+    def first(self, operator: Array) -> Array:
+        return np.asarray(operator[self._a, :, self._b].T[None])
+
+    def second(self, operator: Array) -> Array:
+        return np.asarray(operator[self._c, :, self._d].conj().T[None])
+
+    def middle(self, values: Array) -> Array:
+        return np.asarray(values[self._a, :, self._z].T[None])
+
+    def _frequencies(self, source: Array, target: Array) -> Array:
+        return np.asarray((source - target + self._link.gate)[None, None])
+
+    def _resolution(self, source: Array, target: Array) -> Array:
+        link = self._link
+        return np.asarray(link.resolution_between(source, np.zeros(1)) + link.blur(target))
+
+
+def gain_list(
+    summand: ElementFunction, link: Link, a: Array, c: Array, b: Array, d: Array
+) -> Array:
+    """Half of the gain from each source pair (b, d) to its own target pair (a, c)."""
+    parts = [
+        summand(link.filters, _ListedElements(link, a[k], c[k], b[k], d[k])).sum(axis=(0, 1))
+        for k in _chunks(len(a), len(link.ends.couplings))
+    ]
+    return np.concatenate(parts)
 
 
 def gain_block(
@@ -133,6 +172,7 @@ class LinkProducts:
     def __init__(self, link: Link, source: Block, target: Block | None = None) -> None:
         self._link, self._source, self._target = link, source, target
         self._sums: dict[tuple[int, int], Array] = {}
+        self._resonant: sparse.csr_array | None = None
 
     @property
     def params(self) -> Mapping[str, float]:
@@ -213,3 +253,34 @@ class LinkProducts:
     def contract(self, summand: ElementFunction, filters: Filters) -> Array:
         d, b = self._source.row, self._source.column
         return sum_over_targets(summand, filters, self._link, d, b, d)
+
+    def resonant(self, summand: ElementFunction, sigma: list[Array]) -> Array:
+        """Half of the gain, from those terms alone in which both sides lose the same energy."""
+        if self._resonant is None:
+            assert self._target is not None
+            self._resonant = _resonant_gain(summand, self._link, self._source, self._target)
+        values = np.concatenate([tile.ravel() for tile in sigma])[self._source.in_tiles]
+        half: Array = self._resonant @ values
+        return half
+
+
+def _resonant_gain(
+    summand: ElementFunction, link: Link, source: Block, target: Block
+) -> sparse.csr_array:
+    """Sorted by frequency, the transitions that go together stand side by side."""
+    a, b = np.nonzero(link.L.any(axis=1))
+    w, resolution = link.w[a, 0, b], link.resolution[a, 0, b]
+    order = np.argsort(w)
+    a, b, w, resolution = a[order], b[order], w[order], resolution[order]
+    apart = np.diff(w) > 2 * np.maximum(resolution[1:], resolution[:-1])
+    edges = np.concatenate(([0], np.flatnonzero(apart) + 1, [len(w)]))
+    count = int(np.square(np.diff(edges)).sum())
+    purpose = f"{link.kernel.name!r} beside another equation, with {count:,} resonant terms,"
+    require_memory(120.0 * count, purpose, "Use one equation for all reservoirs, or fewer levels.")
+    first, second, _ = pairs_within(edges)
+    a, c, b, d = a[first], a[second], b[first], b[second]
+    kept = target.holds(a, c) & source.holds(b, d)
+    a, c, b, d = a[kept], c[kept], b[kept], d[kept]
+    places = target.row_index[a] + c, source.row_index[b] + d
+    shape = len(target.row), len(source.row)
+    return sparse.csr_array((gain_list(summand, link, a, c, b, d), places), shape)

@@ -12,7 +12,7 @@ from ermea.runtime.couplings import Drive
 from ermea.runtime.spectra.gates import GATE_ROUNDING
 from ermea.runtime.spectra.spectrum import Counts, Spectrum
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import RESOLUTION
+from ermea.runtime.tolerances import MOST_NOISE, RESOLUTION
 
 
 class Ranking:
@@ -79,8 +79,19 @@ class Ranking:
 
     @cached_property
     def reach(self) -> float:
-        """How far above a state's cost its real jumps end."""
-        return self.drive.push + 100 * self._ground_width
+        """How far above a state's cost its real jumps end. Those of a pump go at least so far."""
+        reach = self.drive.push + 100 * self._ground_width
+        return max(reach, 2 * self._first_gap) if self.drive.is_pumped else reach
+
+    @property
+    def _first_gap(self) -> float:
+        """From the lowest level to the next; 0 if there is no other."""
+        top, rise = self.just_above(self.lowest_cost), self.spectrum.resolution / MOST_NOISE
+        while True:
+            costs = self.sorted_costs(self.spectrum.free_limit(top + rise))
+            if costs[-1] > top or len(costs) == self.spectrum.state_count:
+                return float(costs[np.argmax(costs > top)] - costs[0])
+            rise *= 2
 
     @cached_property
     def longest_fall(self) -> float:

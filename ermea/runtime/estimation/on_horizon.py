@@ -82,7 +82,7 @@ def estimate_on(horizon: Horizon, solution: Solution) -> Estimate:
 def error_per_flux(equation: ClosedEquation, x: Array) -> float:
     """The error that a unit of flux makes, if it comes down from beyond the horizon."""
     norm = ErrorNorm(equation.generator, x)
-    return norm.measure(_descent(equation, x)) + 1 / float(norm.scale.max())
+    return norm.measure(_descent(equation, x)) + 1 / float(norm.flux_scale.max())
 
 
 def _correction(equation: ClosedEquation, x: Array, residual: Array) -> tuple[Array, Array]:
@@ -120,7 +120,7 @@ def _beyond(
     jumps = np.abs(generator.decay * descent[generator.space.diagonal]).sum()
     lifetime = _LIFETIME_FACTOR * np.clip(jumps / USUAL_JUMPS, 1, 400) ** 5
     population = lifetime * (flux[strength > 0] / strength[strength > 0]).sum()
-    currents = (couplings.channels_by_reservoir(flux) / norm.scale).max()
+    currents = (couplings.channels_by_reservoir(flux) / norm.flux_scale).max()
     trapped = flux.sum() * norm.measure(descent)
     # The flux beyond the horizon does as much harm as that which ends within it.
     within = abs(solution.eigenvalue) - flux.sum()

@@ -85,9 +85,7 @@ def _cancelled_flux(generator: Generator, populations: Array) -> Array | float:
 
     Those of a blockaded state can cancel by a sum rule, and leave nothing but rounding.
     """
-    space, links, drift = generator.space, generator.links, generator.kernel.drift
-    if drift is None:
-        return 0.0
+    space, links = generator.space, generator.links
     gross = _reservoir_fluxes(generator, populations)
     least = np.where(gross > 0, gross, np.inf).min(axis=0)
     blockaded = least * MANY < generator.couplings.strongest
@@ -97,9 +95,10 @@ def _cancelled_flux(generator: Generator, populations: Array) -> Array | float:
     for sector, source in space.blocks.items():
         # Without the Lamb shift, whose rounding moves no flux.
         for link in links.leaving(space, sector, source.count, coherent=False):
-            moduli = link.moduli()
-            by_coupling = drift(moduli.filters, LinkProducts(moduli, source))
-            sizes[source.pairs] += np.abs(by_coupling).sum(axis=0)
+            if (drift := link.kernel.drift) is not None:
+                moduli = link.moduli()
+                by_coupling = drift(moduli.filters, LinkProducts(moduli, source))
+                sizes[source.pairs] += np.abs(by_coupling).sum(axis=0)
     pairs = np.flatnonzero((space.row != space.column) & space.allowed)
     both = sizes[pairs] + sizes[space.transposed[pairs]]
     splitting = np.abs(space.splitting[pairs])
@@ -134,7 +133,8 @@ def _smallness(generator: Generator, populations: Array) -> Array:
         for top in np.flatnonzero(busy[source.states])[-1:]:
             part = link.part(slice(None), slice(top + 1))
             sizes = np.abs(part.L)
-            first = sizes * (part.rate(part.w) * weights[source.states][: top + 1])
+            rates = np.where(sizes != 0, part.rate(part.w), 0.0)
+            first = sizes * (rates * weights[source.states][: top + 1])
             linear[link.ends.couplings] += first.sum(axis=(0, 2))
             square[link.ends.couplings] += (first * sizes).sum(axis=(0, 2))
     ratios = couplings.by_reservoir(linear, couplings.norms)

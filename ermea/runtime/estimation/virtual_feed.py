@@ -35,9 +35,7 @@ def virtual_flux(problem: Problem, solution: Solution) -> Profile:
             target = whole.block_of(link.ends.target)
             assert target is not None
             with np.errstate(all="ignore"):
-                gain = gain_block(
-                    problem.kernel.gain_elements, link, target.row, target.column, b, d
-                )
+                gain = gain_block(link.kernel.gain_elements, link, target.row, target.column, b, d)
             half[target.pairs] += gain @ sigma[source.pairs][chosen]
     feed = np.abs(half + half[whole.transposed].conj()) * whole.allowed
     # A coherence is its feed over its frequency, and moves populations at about this rate.

@@ -73,7 +73,7 @@ class Coherences:
                 start[generator.spans[sectors]] = initial[sectors][pairs[sectors]]
             x = propagate_coherences(generator, start, self._times)
             yield from (History(key, pairs[key], x[span]) for key, span in generator.spans.items())
-            if not self._generator.kernel.secular and self._space.gap < np.inf:
+            if not self._generator.links.secular and self._space.gap < np.inf:
                 size = np.maximum(np.abs(start), np.abs(x).max(axis=1))
                 mixing = max(mixing, self._mixing(generator, size, bands, band))
         if mixing > MIXING:

@@ -142,7 +142,7 @@ def _doubts(system: System, course: _Course, tolerance: float) -> list[Warning]:
         key=lambda k: float(generator.space.lowest_eigenvalue(x[:, k], LEADING_STATES, below=0.0)),
     )
     for state in (x[:, lowest], x.mean(axis=1)):
-        for doubt in doubts(generator, state):
+        for doubt in doubts(generator, state, tolerance):
             if doubt.value and doubt.category not in map(type, remarks):
                 remarks.append(doubt.warning(doubt.value))
     return remarks
@@ -184,7 +184,7 @@ def _start(generator: Generator, whole: Preparation | None, negligible: float) -
             x[block.pairs] = pack(matrix[block.row, block.column])
             matrix[block.row, block.column] = 0
             # Only under a secular equation do the other elements evolve on their own.
-            if not generator.kernel.secular:
+            if not generator.links.secular:
                 dropped += float(np.square(np.abs(matrix)).sum())
                 continue
             matrix = np.tril(matrix)

@@ -33,7 +33,7 @@ class Evolution:
         self._coherences, self._whole, self._tolerance = coherences, whole, tolerance
         names = generator.couplings.names
         currents = {
-            name: dict(zip(names, values, strict=True))
+            name: dict(zip(names[: len(values)], values, strict=True))
             for name, values in reservoir_currents(generator, x).items()
         }
         self._measures = state_measures(self._space, x)

@@ -213,7 +213,7 @@ def _newton(
         loss = generator.space.subspaces.mean(generator.leak, x)
         # The eigenvalue rests on the faint states at the threshold, so they need weight too.
         weights = norm.weights() + SIZEABLE * np.abs(generator.leak) / max(
-            np.abs(loss).max(), DEFAULT_RTOL * norm.scale.max()
+            np.abs(loss).max(), DEFAULT_RTOL * norm.flux_scale.max()
         )
         guess = solver.solve_traceless(-generator.residual(x) - loss * x)
         previous, error = error, norm.measure(guess)
@@ -227,7 +227,7 @@ def _newton(
         # A long step leaves its rounding in the trace.
         x /= generator.space.subspaces.filling(x)
         # Newton's step is final if it was small enough for rounding and its square not to count.
-        rest += abs(generator.leak @ step) / norm.scale.min() * step
+        rest += abs(generator.leak @ step) / norm.flux_scale.min() * step
         remaining = ErrorNorm(generator, x).measure(rest) + _rounding_error(
             generator, solver, x, step
         )

@@ -73,6 +73,6 @@ def scout(problem: Problem, limit: float) -> Profile:
         generator = Generator(problem.links, space)
         x = DirectSolver(generator, reflect=True).steady_state()
     norm = ErrorNorm(generator, x)
-    beyond = abs(generator.leak @ x) / norm.scale.max()
+    beyond = abs(generator.leak @ x) / norm.flux_scale.max()
     shares = np.abs(x) * norm.weights()
     return Profile.of(space, _ERROR_PER_FLUX * shares, _ERROR_PER_FLUX * beyond, limit)

@@ -16,12 +16,14 @@ import numpy as np
 from ermea.runtime.assembly.clusters import cluster_end
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.format_1 import shift_in_gain
+from ermea.runtime.linear.selection import DIRECT_LIMIT
 from ermea.runtime.truncation.forecast import Profile, Step, scout
 
 SMALL = 100
 """With no more unknowns than this, every state is kept unless the user sets a threshold."""
 
 _SEEN_WHOLE = 256
+_PUMPED_STATES = 6000
 _FEWEST_STATES = 64
 _MOST_UNKNOWNS = 2_000_000
 _SCOUTED_STATES = 1100
@@ -74,8 +76,8 @@ class Outlook(ABC):
     @property
     def shift_feeds_coherences(self) -> bool:
         """In clusters that no real jump reaches. Without a window there are no such clusters."""
-        options = self.problem.options
-        return bool(options.lamb_shift and options.window) and shift_in_gain(self.problem.kernel)
+        options, kernels = self.problem.options, self.problem.links.kernels
+        return bool(options.lamb_shift and options.window) and any(map(shift_in_gain, kernels))
 
 
 class _EveryStateKnown(Outlook):
@@ -86,11 +88,13 @@ class _EveryStateKnown(Outlook):
     @property
     def keeps_everything(self) -> bool:
         whole = self.problem.space(self.problem.ranking.all_states)
-        return whole.kept <= SMALL and whole.unknowns <= SMALL
+        # Under a pump the horizon is the whole space, and a small one is solved exactly.
+        most = DIRECT_LIMIT if self.problem.couplings.drive.is_pumped else SMALL
+        return whole.kept <= most and whole.unknowns <= most
 
     def near_extent(self, threshold: float, share: float = 1.0) -> Extent:
         ranking = self.problem.ranking
-        if ranking.spectrum.state_count <= _SEEN_WHOLE:
+        if ranking.spectrum.state_count <= _SEEN_WHOLE or self._pump_is_seen_whole:
             return Extent(np.inf)
         fewest = max(_FEWEST_STATES, sum(ranking.below(threshold).values()) + 1)
         near = super().near_extent(threshold, share)
@@ -119,6 +123,14 @@ class _EveryStateKnown(Outlook):
             scouted = scout(self.problem, self._cost_of(_SCOUTED_STATES))
             cost = max(profile.limit, scouted.cost_for(goal, threshold, ranking.reach))
         return cost
+
+    @property
+    def _pump_is_seen_whole(self) -> bool:
+        """A pump can fill states at any height, and keep them filled."""
+        if not self.problem.couplings.drive.is_pumped:
+            return False
+        whole = self.problem.space(self.problem.ranking.all_states)
+        return whole.kept <= _PUMPED_STATES and whole.unknowns <= _MOST_UNKNOWNS
 
     def _cost_of(self, rank: int) -> float:
         costs = self.problem.ranking.sorted_costs(np.inf)
