@@ -30,7 +30,7 @@ check-install:
 reproduce: $(VENV)/.plain
 	$(BIN)/ermea reproduce -o output
 
-bench: $(VENV)/.plain
+bench: $(VENV)/.development
 	-@$(MAKE) --no-print-directory $(PEER)/.ready
 	$(BIN)/python benchmarks/run.py --peer $(PEER)/bin/python
 

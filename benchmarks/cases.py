@@ -1,4 +1,4 @@
-"""The numbers that ermea and its peer both solve. Imported by both, so it needs NumPy alone."""
+"""The numbers that ermea and its peers solve. Imported by all of them, so it needs NumPy alone."""
 
 import json
 import resource
@@ -26,6 +26,23 @@ DOUBLE_DOT = {
     "half_width": 200.0,
 }
 MAP_GATES, MAP_BIASES = np.linspace(-50, 10, 101), np.linspace(-40, 40, 101)
+
+SPIN_CHAIN = {
+    "fields": (1.0, 1.1, 0.9, 1.05, 0.95, 1.02, 0.98, 1.08, 0.92, 1.03),
+    "flip": 0.05,
+    "ising": 0.07,
+}
+# The name, the spin that it touches, the Ohmic strength and cutoff, and β.
+SPIN_BATHS = (("hot", 0, 0.004, 5.0, 0.8), ("cold", -1, 0.006, 8.0, 3.0))
+
+MASER = {
+    "levels": 60,
+    "splitting": 0.5,
+    "repulsion": 4.0,
+    "coupling": 0.004,
+    "tunnelling": 0.0075,
+    "loss": 0.002,
+}
 
 
 def fastest(work, repeats):

@@ -1,4 +1,4 @@
-"""`make bench`: ermea against QmeQ, and against itself. Prints Markdown tables."""
+"""`make bench`: ermea against QmeQ and QuTiP, and against itself. Prints Markdown tables."""
 
 import argparse
 import subprocess
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import cases
 import numpy as np
+from baths import against_qutip
 from driver import cost, measure, print_machine, print_table
 
 
@@ -122,6 +123,7 @@ if __name__ == "__main__":
     parser.add_argument("--peer", default="", help="a Python that has QmeQ 1.1")
     print_machine()
     against_peer(parser.parse_args().peer or "none")
+    against_qutip()
     alone()
     scaling()
     against_full_solve()
