@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from ermea import symbolic as symbolic
     from ermea import testing as testing
     from ermea.interop import to_qutip as to_qutip
+    from ermea.model import AtMost as AtMost
+    from ermea.model import Bosons as Bosons
+    from ermea.model import Collapse as Collapse
     from ermea.model import Lead as Lead
     from ermea.model import Model as Model
     from ermea.readers.densities import Tabulated as Tabulated
@@ -57,6 +60,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "Model": "model",
     "Lead": "model",
+    "Bosons": "model",
+    "Collapse": "model",
+    "AtMost": "model",
     "Chain": "runtime.bands",
     "Flat": "runtime.bands",
     "Lorentzian": "runtime.bands",

@@ -58,5 +58,13 @@ def plain_number(value: Expr) -> complex | float:
     return number if number.imag else number.real
 
 
+def exact_text(value: Expr) -> str:
+    """With every digit of its floats."""
+    if not value.free_symbols:
+        return repr(plain_number(value))
+    exact = {number: sympy.Float(number, 17) for number in value.atoms(sympy.Float)}
+    return str(value.xreplace(exact))
+
+
 def _number(name: str, value: object) -> Value:
     return value if isinstance(value, np.float64) else parameter_value(name, value)

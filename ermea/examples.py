@@ -12,7 +12,7 @@ from scipy.linalg import circulant
 from ermea.model import Lead, Model
 from ermea.runtime.bands import Chain
 from ermea.symbolic import Dagger, c, n
-from ermea.symbolic.fermions import Label
+from ermea.symbolic.modes import Label
 
 __all__ = ["benzene", "chain_leads", "spinless_benzene", "three_sites"]
 

@@ -155,7 +155,7 @@ def _model_plan(name: str, model: Model) -> ModelPlan:
         source_hash=compiled.source_hash,
         labels=compiled.labels,
         groups=compiled.groups,
-        terms=dict(zip(compiled.terms, model.hamiltonian.terms.values(), strict=True)),
+        terms=model.layout.indexed(model.hamiltonian.terms),
         leads=[_lead_plan(lead, compiled.labels) for lead in model.leads],
         parameters=compiled.parameters,
         coupling_parameters=compiled.coupling_parameters,

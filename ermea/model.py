@@ -1,111 +1,99 @@
-"""A Hamiltonian between leads, with symbolic parameters."""
+"""A Hamiltonian with its reservoirs and constraints, and symbolic parameters."""
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, cast
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar, cast
 
-import numpy as np
-import sympy
 from numpy.typing import ArrayLike
-from sympy import Expr
 
-from ermea.evaluation import evaluator, parameter_names, plain_number
-from ermea.operators import indexed
-from ermea.runtime.bands import Band
-from ermea.runtime.compiled import (
-    Compilable,
-    CompiledLead,
-    CompiledModel,
-    check_thermodynamics,
-)
+from ermea.evaluation import evaluator, parameter_names
+from ermea.operators import Layout, describe_mode, describe_terms
+from ermea.reservoirs import Bosons as Bosons
+from ermea.reservoirs import Collapse as Collapse
+from ermea.reservoirs import Lead as Lead
+from ermea.runtime.bands import Chain, Flat, Tabulated
+from ermea.runtime.charges import Charges
+from ermea.runtime.compiled import MODEL_FORMAT, Compilable, CompiledModel
 from ermea.runtime.errors import ErmeaWarning, warn
-from ermea.runtime.modes import Mode
-from ermea.runtime.parameters import Values, parameter_value
-from ermea.runtime.system import Label, System
-from ermea.symbolic import Hamiltonian, channel_amplitudes, conserved_groups
-from ermea.symbolic.fermions import OperatorLike
+from ermea.runtime.modes import Limit
+from ermea.runtime.parameters import parameter_value
+from ermea.runtime.system import System
+from ermea.symbolic import Hamiltonian
+from ermea.symbolic.charges import Conservation, model_space
+from ermea.symbolic.constraints import AtMost as AtMost
+from ermea.symbolic.display import latex_rows
+from ermea.symbolic.hamiltonian import terms_latex
+from ermea.symbolic.jumps import is_annihilator
+from ermea.symbolic.modes import is_fermion, known_sizes, mode_text, parts_of
+from ermea.symbolic.polynomials import OperatorLike, modes_of, with_sizes
 from ermea.symbolic.scalars import assumptions
 
+_Part = TypeVar("_Part")
 
-@dataclass(frozen=True)
-class Lead:
-    """A reservoir in equilibrium at the chemical potential `mu` and inverse temperature `beta`.
-
-    Each channel is a linear combination of annihilators, coupled to a copy of `band` of its own.
-    `beta=math.inf` is zero temperature. Any number may be a sympy expression.
-    """
-
-    name: str
-    channels: Sequence[OperatorLike]
-    band: Band
-    mu: float | Expr
-    beta: float | Expr
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name:
-            raise TypeError(f"a lead's name must be a non-empty string, not {self.name!r}")
-        channels = self.channels if isinstance(self.channels, Iterable) else [self.channels]
-        object.__setattr__(self, "channels", tuple(channels))
-        if not self.channels:
-            raise ValueError(f"lead {self.name!r} has no channels")
-        if not isinstance(self.band, Band):
-            raise TypeError(
-                f"lead {self.name!r}: band must be a Chain, Flat or Tabulated, not {self.band!r}"
-            )
-        for argument in ("mu", "beta"):
-            object.__setattr__(self, argument, self._scalar(argument))
-        numbers = (1.0 if x.free_symbols else plain_number(x) for x in _thermodynamics(self))
-        check_thermodynamics(self.name, *numbers)
-        _ = self.amplitudes
-
-    @cached_property
-    def amplitudes(self) -> tuple[dict[Label, Expr], ...]:
-        """For each channel, the coefficient of each mode's annihilator."""
-        try:
-            return tuple(channel_amplitudes(channel) for channel in self.channels)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"lead {self.name!r}: {error}") from None
-
-    def _scalar(self, argument: str) -> Expr:
-        value = getattr(self, argument)
-        try:
-            expression = sympy.sympify(value, strict=True)
-        except sympy.SympifyError:
-            expression = None
-        if not isinstance(expression, Expr) or not expression.is_commutative:
-            raise TypeError(
-                f"lead {self.name!r}: {argument} must be a number or a sympy expression, "
-                f"not {value!r}"
-            )
-        return expression
+_ARGUMENTS = {"leads": (Lead,), "baths": (Bosons, Collapse), "constraints": (AtMost,)}
+_FREE = {"c": "level at energy 0", "b": "oscillator of frequency 0", "spin": "spin"}
 
 
 class Model(Compilable):
-    """A number-conserving Hamiltonian, written in `c`, `Dagger(c)` and `n`, and its leads."""
+    """A Hamiltonian, written in `c`, `b` and `spin`, with its reservoirs.
 
-    def __init__(self, hamiltonian: OperatorLike, leads: Iterable[Lead]) -> None:
+    Args:
+        leads: `Lead` objects, which exchange electrons with the system.
+        baths: `Bosons` and `Collapse` objects. A model needs at least one lead or bath.
+        constraints: `AtMost` objects, which leave states out.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: OperatorLike,
+        leads: Iterable[Lead] = (),
+        baths: Iterable[Bosons | Collapse] = (),
+        constraints: Iterable[AtMost] = (),
+    ) -> None:
         self._hamiltonian = Hamiltonian(hamiltonian)
-        self._leads = (leads,) if isinstance(leads, Lead) else tuple(leads)
-        if not self._leads:
-            raise ValueError("a model needs at least one lead")
-        names = set()
-        for lead in self._leads:
-            if not isinstance(lead, Lead):
-                raise TypeError(f"leads must be ermea.Lead objects, not {lead!r}")
-            if lead.name in names:
-                raise ValueError(f"two leads are named {lead.name!r}")
-            names.add(lead.name)
-        self._compiled = _compile(self)
-        strays = [label for label in self._compiled.labels if label not in self._hamiltonian.modes]
-        if strays and self._hamiltonian.modes:
-            text = f"a channel holds {Mode('c', strays[0])}, but the Hamiltonian does not"
-            warn([ErmeaWarning(f"{text}, so that mode is a free level at energy 0. Is it a typo?")])
+        self._leads = _parts("leads", leads)
+        self._baths = _parts("baths", baths)
+        self._constraints = _parts("constraints", constraints)
+        self._check_names()
+        jumps = [terms for reservoir in self.reservoirs for terms in reservoir.operator_terms]
+        conserved, bounds = model_space(self._hamiltonian.terms, jumps, self._constraints)
+        if sizes := known_sizes([*conserved.modes, *self._hamiltonian.modes]):
+            self._hamiltonian = Hamiltonian.from_terms(with_sizes(self._hamiltonian.terms, sizes))
+        self._layout = Layout(conserved.modes, bounds)
+        self._compiled = _compile(self, conserved)
+        self._warn_of_strays()
+
+    def _check_names(self) -> None:
+        if not self.reservoirs:
+            raise ValueError("a model needs at least one lead or bath")
+        named: dict[str, Lead | Bosons | Collapse] = {}
+        for reservoir in self.reservoirs:
+            if first := named.get(reservoir.name):
+                both = f"two {first.noun}s" if first.noun == reservoir.noun else "a lead and a bath"
+                raise ValueError(f"{both} are named {reservoir.name!r}")
+            named[reservoir.name] = reservoir
+
+    def _warn_of_strays(self) -> None:
+        """Only where H has a mode of the same kind can a label be a misspelling of another."""
+        held = {parts_of(mode)[:2] for mode in self._hamiltonian.modes}
+        kinds = {kind for kind, _ in held}
+        for mode in self._layout.modes:
+            kind, label, _ = parts_of(mode)
+            if kind not in kinds or (kind, label) in held:
+                continue
+            holder = next(
+                "a channel" if isinstance(reservoir, Lead) else reservoir.title
+                for reservoir in self.reservoirs
+                for terms in reservoir.operator_terms
+                if any(parts_of(other)[:2] == (kind, label) for other in modes_of(terms))
+            )
+            text = f"{holder} holds {mode_text(mode)}, but the Hamiltonian does not"
+            warn([ErmeaWarning(f"{text}, so that mode is a free {_FREE[kind]}. Is it a typo?")])
+            return
 
     @property
     def hamiltonian(self) -> Hamiltonian:
@@ -116,14 +104,32 @@ class Model(Compilable):
         return self._leads
 
     @property
+    def baths(self) -> tuple[Bosons | Collapse, ...]:
+        return self._baths
+
+    @property
+    def reservoirs(self) -> tuple[Lead | Bosons | Collapse, ...]:
+        """The leads, then the baths."""
+        return (*self._leads, *self._baths)
+
+    @property
+    def constraints(self) -> tuple[AtMost, ...]:
+        return self._constraints
+
+    @property
     def parameters(self) -> tuple[str, ...]:
         """The names that `params` must give values for."""
         return self._compiled.parameters
 
     @property
     def coupling_parameters(self) -> tuple[str, ...]:
-        """Those of the parameters that channels and bands depend on."""
+        """Those of the parameters that more than H, μ and β depend on."""
         return self._compiled.coupling_parameters
+
+    @property
+    def layout(self) -> Layout:
+        """Takes the terms of H or of a reservoir's operator to those of `compiled`."""
+        return self._layout
 
     @property
     def compiled(self) -> CompiledModel:
@@ -136,117 +142,110 @@ class Model(Compilable):
 
     def describe(self) -> dict[str, object]:
         """The whole model as plain data that JSON can hold."""
+        optional = {
+            "baths": [{"kind": type(bath).__name__} | bath.describe() for bath in self.baths],
+            "constraints": [
+                {"weights": [[describe_mode(m), x] for m, x in weights.items()], "most": most}
+                for weights, most in self._layout.bounds
+            ],
+            "modes": [describe_mode(mode) for mode in self._layout.modes if not is_fermion(mode)],
+        }
         return {
-            "hamiltonian": [
-                [[list(label) for label in creators], [list(label) for label in rest], _text(value)]
-                for (creators, rest), value in self.hamiltonian.terms.items()
-            ],
-            "leads": [
-                {
-                    "name": lead.name,
-                    "channels": [
-                        [[list(label), _text(value)] for label, value in channel.items()]
-                        for channel in lead.amplitudes
-                    ],
-                    "band": _describe_band(lead.band),
-                    "mu": _text(lead.mu),
-                    "beta": _text(lead.beta),
-                }
-                for lead in self.leads
-            ],
+            "hamiltonian": describe_terms(self.hamiltonian.terms),
+            "leads": [lead.describe() for lead in self.leads],
+            **{name: part for name, part in optional.items() if part},
         }
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Model, (self.hamiltonian, self.leads)
+        return Model, (self.hamiltonian, self.leads, self.baths, self.constraints)
 
     def __repr__(self) -> str:
-        return (
-            f"<Model: {len(self._compiled.labels)} modes, {len(self._compiled.terms)} terms, "
-            f"leads {[lead.name for lead in self.leads]}, parameters {list(self.parameters)}>"
+        parts = [f"{len(self._compiled.labels)} modes", f"{len(self._compiled.terms)} terms"]
+        for noun, reservoirs in (("leads", self.leads), ("baths", self.baths)):
+            if reservoirs:
+                parts.append(f"{noun} {[reservoir.name for reservoir in reservoirs]}")
+        if count := len(self.constraints):
+            parts.append(f"{count} constraint{'s' * (count > 1)}")
+        return f"<Model: {', '.join(parts)}, parameters {list(self.parameters)}>"
+
+    def _repr_latex_(self) -> str:
+        return latex_rows(
+            [
+                f"H &= {terms_latex(self.hamiltonian.terms)}",
+                *(reservoir.latex_row() for reservoir in self.reservoirs),
+                *(rf"\text{{constraint}} &: {bound.latex()}" for bound in self.constraints),
+            ]
         )
 
 
-def _compile(model: Model) -> CompiledModel:
-    hamiltonian, leads = model.hamiltonian, model.leads
-    groups = conserved_groups(hamiltonian, [channel for lead in leads for channel in lead.channels])
-    labels = tuple(label for group in groups for label in group)
-    if not labels:
-        raise ValueError("the model has no modes: neither H nor a channel holds an operator")
-    couplings: list[Expr] = [
-        value
-        for lead in leads
-        for values in (*map(dict.values, lead.amplitudes), _symbolic_fields(lead.band).values())
-        for value in values
+def _parts(argument: str, given: Iterable[_Part]) -> tuple[_Part, ...]:
+    """An argument of `Model`, which may also be a single object."""
+    parts = tuple(given) if isinstance(given, Iterable) else (cast(_Part, given),)
+    for part in parts:
+        home = next((name for name, kinds in _ARGUMENTS.items() if isinstance(part, kinds)), None)
+        if home is None:
+            kinds = " or ".join(f"ermea.{kind.__name__}" for kind in _ARGUMENTS[argument])
+            raise TypeError(f"{argument} must be {kinds} objects, not {part!r}")
+        if home != argument:
+            what = getattr(part, "title", "a constraint")
+            raise TypeError(f"{what} is among the {argument}: it belongs in `{home}=`")
+    return parts
+
+
+def _compile(model: Model, conserved: Conservation) -> CompiledModel:
+    layout, reservoirs = model.layout, model.reservoirs
+    couplings = [value for reservoir in reservoirs for value in reservoir.coupling_values]
+    scalars = [value for reservoir in reservoirs for value in reservoir.scalars.values()]
+    everything = [*model.hamiltonian.terms.values(), *couplings, *scalars]
+    kernels = {reservoir.name: reservoir.kernel for reservoir in reservoirs if reservoir.kernel}
+    of_equations = {name for kernel in kernels.values() for name in kernel.parameters}
+    declared = [
+        *assumptions(x for value in everything for x in value.free_symbols),
+        *(pair for kernel in kernels.values() for pair in kernel.assumptions),
     ]
-    thermodynamics = [value for lead in leads for value in _thermodynamics(lead)]
-    everything = [*hamiltonian.terms.values(), *couplings, *thermodynamics]
-    lead_functions = [_lead_function(lead, labels) for lead in leads]
+    terms = layout.indexed(model.hamiltonian.terms)
+    leads = [lead.function(layout) for lead in model.leads]
+    baths = [bath.function(layout) for bath in model.baths]
+    modes = list(map(parts_of, layout.modes))
+    only_fermions = all(map(is_fermion, layout.modes))
     description = json.dumps(model.describe())
     return CompiledModel(
-        format=1,
+        format=1 if conserved.groups and _fits_format_1(model) else MODEL_FORMAT,
         source_hash=hashlib.sha256(description.encode()).hexdigest(),
-        labels=labels,
-        groups=tuple(tuple(map(labels.index, group)) for group in groups),
-        terms=indexed(hamiltonian.terms, labels),
-        parameters=parameter_names(everything),
-        coupling_parameters=parameter_names(couplings),
-        assumptions=assumptions(x for value in everything for x in value.free_symbols),
-        coefficients=evaluator(list(hamiltonian.terms.values())),
-        leads=lambda params: [function(params) for function in lead_functions],
+        labels=tuple(label for _, label, _ in modes),
+        groups=conserved.groups,
+        terms=tuple(terms),
+        parameters=tuple(sorted(of_equations.union(parameter_names(everything)))),
+        coupling_parameters=tuple(sorted(of_equations.union(parameter_names(couplings)))),
+        assumptions=tuple(dict.fromkeys(declared)),
+        coefficients=evaluator(list(terms.values())),
+        leads=lambda params: [function(params) for function in leads],
         description=description,
-        rebuild=partial(_rebuilt, hamiltonian, leads),
+        rebuild=partial(_rebuilt, model.hamiltonian, model.leads, model.baths, model.constraints),
+        kinds=() if only_fermions else tuple((kind, levels) for kind, _, levels in modes),
+        charges=None if conserved.groups else Charges(*conserved[2:]),
+        limits=tuple(
+            Limit(tuple(layout.index[mode] for mode in weights), tuple(weights.values()), most)
+            for weights, most in layout.bounds
+        ),
+        baths=lambda params: [function(params) for function in baths],
+        equations=kernels,
     )
 
 
-def _rebuilt(hamiltonian: Hamiltonian, leads: Sequence[Lead]) -> CompiledModel:
-    return Model(hamiltonian, leads).compiled
+def _fits_format_1(model: Model) -> bool:
+    return not (model.baths or model.constraints) and all(
+        lead.equation is None
+        and isinstance(lead.band, Chain | Flat | Tabulated)
+        and all(is_annihilator(term) for terms in lead.operator_terms for term in terms)
+        for lead in model.leads
+    )
 
 
-def _lead_function(lead: Lead, labels: Sequence[Label]) -> Callable[[Values], CompiledLead]:
-    channels = [
-        (list(map(labels.index, channel)), evaluator(list(channel.values())))
-        for channel in lead.amplitudes
-    ]
-    fields = _symbolic_fields(lead.band)
-    field_values = evaluator(list(fields.values()))
-    thermodynamics = evaluator(_thermodynamics(lead))
-
-    def at(params: Values) -> CompiledLead:
-        band = lead.band
-        if fields:
-            numbers: dict[str, Any] = dict(zip(fields, field_values(params), strict=True))
-            band = dataclasses.replace(band, **numbers)
-        amplitudes = [dict(zip(modes, values(params), strict=True)) for modes, values in channels]
-        # Amplitudes are plain numbers, since the points of a batch share their couplings.
-        plain = cast(list[dict[int, complex]], amplitudes)
-        return CompiledLead(lead.name, plain, band, *thermodynamics(params))
-
-    return at
-
-
-def _thermodynamics(lead: Lead) -> tuple[Expr, Expr]:
-    """A lead holds μ and β as expressions, however they were given."""
-    return lead.mu, lead.beta
-
-
-def _text(value: Expr) -> str:
-    if not value.free_symbols:
-        return repr(plain_number(value))
-    exact = {number: sympy.Float(number, 17) for number in value.atoms(sympy.Float)}
-    return str(value.xreplace(exact))
-
-
-def _band_fields(band: Band) -> dict[str, Expr | ArrayLike]:
-    return {f.name: getattr(band, f.name) for f in dataclasses.fields(band) if f.init}
-
-
-def _symbolic_fields(band: Band) -> dict[str, Expr]:
-    fields = _band_fields(band)
-    return {name: value for name, value in fields.items() if isinstance(value, Expr)}
-
-
-def _describe_band(band: Band) -> dict[str, object]:
-    return {"kind": type(band).__name__} | {
-        name: _text(value) if isinstance(value, Expr) else np.asarray(value).tolist()
-        for name, value in _band_fields(band).items()
-    }
+def _rebuilt(
+    hamiltonian: Hamiltonian,
+    leads: Sequence[Lead],
+    baths: Sequence[Bosons | Collapse],
+    constraints: Sequence[AtMost],
+) -> CompiledModel:
+    return Model(hamiltonian, leads, baths, constraints).compiled

@@ -18,7 +18,7 @@ from ermea.model import Model
 from ermea.runtime.spectra.methods import find_spectrum
 from ermea.runtime.system import Array
 from ermea.symbolic import Hamiltonian
-from ermea.symbolic.fermions import Monomial
+from ermea.symbolic.polynomials import Monomial
 
 __all__ = ["naphthalene", "octatetraene", "polyene"]
 

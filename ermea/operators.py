@@ -1,26 +1,52 @@
-"""From polynomials in `c` and `n` to the runtime's tables of terms."""
+"""From polynomials in `c`, `b` and `spin` to the runtime's tables of terms."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from sympy import Expr
 
-from ermea.evaluation import evaluator, parameter_names
+from ermea.evaluation import evaluator, exact_text, parameter_names
 from ermea.runtime.assumptions import check_assumptions
-from ermea.runtime.modes import Mode, Modes
-from ermea.runtime.system import Label, Polynomial, Term, real_if_possible
-from ermea.symbolic import Hamiltonian, fermions, normal_order
+from ermea.runtime.modes import Modes
+from ermea.runtime.system import Polynomial, Term, real_if_possible
+from ermea.symbolic.constraints import OccupationBound, acting_terms
+from ermea.symbolic.modes import AnyMode, known_sizes, mode_from, mode_order, mode_text, parts_of
+from ermea.symbolic.polynomials import Monomial, modes_of, normal_order, with_sizes
 from ermea.symbolic.scalars import assumptions
 
 
+@dataclass(frozen=True)
+class Layout:
+    """The modes of a model in the runtime's order, and its constraints."""
+
+    modes: Sequence[AnyMode]
+    bounds: Sequence[OccupationBound] = ()
+
+    @cached_property
+    def index(self) -> dict[AnyMode, int]:
+        return {mode: index for index, mode in enumerate(self.modes)}
+
+    def indexed(self, terms: dict[Monomial, Expr]) -> dict[Term, Expr]:
+        """With each mode's index, and without the terms that have no element in this space."""
+        used = sorted(modes_of(terms), key=mode_order)
+        sizes = known_sizes([*self.modes, *used])
+        for mode in used:
+            if sizes.get(mode, mode) not in self.index:
+                raise ValueError(f"the model has no mode {mode_text(mode)}")
+        index = self.index.__getitem__
+        return {
+            (tuple(map(index, made)), tuple(map(index, gone))): value
+            for (made, gone), value in acting_terms(with_sizes(terms, sizes), self.bounds).items()
+        }
+
+
 def read_operator(operator: object, modes: Modes, params: Mapping[str, complex]) -> Polynomial:
-    """In numbers, where mode m is `c(*labels[m])`."""
-    labels = [mode.label for mode in modes.all]
-    terms = operator.terms if isinstance(operator, Hamiltonian) else normal_order(operator)
-    for creators, annihilators in terms:
-        for label in {*creators, *annihilators}.difference(labels):
-            raise ValueError(f"the model has no mode {Mode('c', label)}")
+    """In numbers, on the modes of a model."""
+    terms = Layout([mode_from(*mode) for mode in modes.all]).indexed(normal_order(operator))
     for name in parameter_names(terms.values()):
         if name not in params:
             raise ValueError(f"the operator's parameter {name!r} has no value")
@@ -31,12 +57,17 @@ def read_operator(operator: object, modes: Modes, params: Mapping[str, complex])
         raise ValueError(
             "at these parameters, a coefficient of the operator is not a finite number"
         )
-    return Polynomial(indexed(terms, labels), real_if_possible(values))
+    return Polynomial(tuple(terms), real_if_possible(values))
 
 
-def indexed(terms: Iterable[fermions.Monomial], labels: Sequence[Label]) -> tuple[Term, ...]:
-    mode = {label: index for index, label in enumerate(labels)}
-    return tuple(
-        (tuple(mode[label] for label in creators), tuple(mode[label] for label in annihilators))
-        for creators, annihilators in terms
-    )
+def describe_terms(terms: Mapping[Monomial, Expr]) -> list[list[object]]:
+    """Creators, annihilators and coefficients, as plain data that JSON can hold."""
+    return [
+        [list(map(describe_mode, made)), list(map(describe_mode, gone)), exact_text(value)]
+        for (made, gone), value in terms.items()
+    ]
+
+
+def describe_mode(mode: AnyMode) -> object:
+    kind, label, levels = parts_of(mode)
+    return list(label) if kind == "c" else {"kind": kind, "label": list(label), "levels": levels}

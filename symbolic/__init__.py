@@ -1,9 +1,9 @@
-"""Fermion algebra, master equations and proofs about them, in sympy alone."""
+"""Operator algebra, master equations and proofs about them, in sympy alone."""
 
 from ermea.symbolic.charges import conserved_groups
 from ermea.symbolic.derivation import born_markov
-from ermea.symbolic.fermions import c, n, normal_order
-from ermea.symbolic.hamiltonian import Hamiltonian, channel_amplitudes
+from ermea.symbolic.hamiltonian import Hamiltonian
+from ermea.symbolic.jumps import channel_amplitudes
 from ermea.symbolic.language import (
     Dagger,
     L,
@@ -18,6 +18,8 @@ from ermea.symbolic.language import (
     w2,
 )
 from ermea.symbolic.normal_form import NormalForm
+from ermea.symbolic.operators import b, c, majoranas, n, spin
+from ermea.symbolic.polynomials import normal_order
 from ermea.symbolic.report import Report
 from ermea.symbolic.variant import CanonicalForm, Variant
 from ermea.symbolic.verdict import Verdict
@@ -31,18 +33,21 @@ __all__ = [
     "Report",
     "Variant",
     "Verdict",
+    "b",
     "born_markov",
     "c",
     "channel_amplitudes",
     "cluster_mean",
     "conserved_groups",
     "filtered",
+    "majoranas",
     "n",
     "normal_order",
     "nu",
     "rate",
     "shift",
     "sigma",
+    "spin",
     "w",
     "w1",
     "w2",

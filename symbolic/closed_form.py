@@ -16,10 +16,11 @@ from ermea.symbolic.charges import conserved_groups
 from ermea.symbolic.equations import BUILT_IN
 from ermea.symbolic.evaluation import evaluate
 from ermea.symbolic.explicit import Pair, dissipator_elements
-from ermea.symbolic.fermions import Label, Monomial, OperatorLike, normal_order
 from ermea.symbolic.hamiltonian import Hamiltonian, real_stand_ins
 from ermea.symbolic.identities import vanishes
 from ermea.symbolic.language import ExprLike, as_expression, rate, shift, w
+from ermea.symbolic.modes import Label
+from ermea.symbolic.polynomials import Monomial, OperatorLike, normal_order
 from ermea.symbolic.samples import SamplePoint, sample_points
 from ermea.symbolic.scalars import differentiated, exact, is_finite
 from ermea.symbolic.variant import Variant

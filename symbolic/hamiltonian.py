@@ -1,4 +1,4 @@
-"""Hamiltonians and channels, checked and in normal order."""
+"""Hamiltonians, checked and in normal order."""
 
 from __future__ import annotations
 
@@ -13,20 +13,22 @@ from sympy.core.function import AppliedUndef
 
 from ermea.symbolic.conjugation import conjugate
 from ermea.symbolic.display import latex
-from ermea.symbolic.fermions import (
-    Label,
+from ermea.symbolic.language import ExprLike, as_expression
+from ermea.symbolic.modes import AnyMode, mode_order
+from ermea.symbolic.polynomials import (
+    RESIDUE,
     Monomial,
     NormalOrdered,
     OperatorLike,
     RawTerm,
     adjoint_term,
-    label_order,
+    expression_of,
+    fermions_added,
+    modes_of,
     normal_order,
     order_terms,
-    term_operator,
     term_text,
 )
-from ermea.symbolic.language import ExprLike, as_expression
 from ermea.symbolic.samples import sample_points
 from ermea.symbolic.scalars import as_real, is_finite, is_plain
 
@@ -35,7 +37,7 @@ _TERMS_SHOWN = 40
 
 
 class Hamiltonian(NormalOrdered):
-    """A Hermitian polynomial in fermion operators that conserves the particle number.
+    """A Hermitian polynomial in the operators of `c`, `b` and `spin` that is even in fermions.
 
     It is made from a sympy expression, an OpenFermion `FermionOperator` or another Hamiltonian.
     A symbol without assumptions counts as real. It may take complex values where H stays Hermitian.
@@ -64,9 +66,9 @@ class Hamiltonian(NormalOrdered):
         return self._terms
 
     @cached_property
-    def modes(self) -> tuple[Label, ...]:
-        labels = {label for creators, _ in self._terms for label in creators}
-        return tuple(sorted(labels, key=label_order))
+    def modes(self) -> tuple[AnyMode, ...]:
+        """The labels of the fermions, then the oscillators and the spins."""
+        return tuple(sorted(modes_of(self._terms), key=mode_order))
 
     @cached_property
     def parameters(self) -> tuple[Symbol, ...]:
@@ -74,7 +76,7 @@ class Hamiltonian(NormalOrdered):
         return tuple(sorted(symbols, key=lambda symbol: symbol.name))
 
     def as_expr(self) -> Expr:
-        return _expression(self._terms.items())
+        return expression_of(self._terms.items())
 
     def subs(self, *substitutions: object) -> Hamiltonian:
         """Substitute in the coefficients, with the arguments of sympy's `subs`."""
@@ -117,7 +119,7 @@ class Hamiltonian(NormalOrdered):
         try:
             return self.from_terms(pairs)
         except _NotHermitianError:
-            return _expression(pairs)
+            return expression_of(pairs)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Hamiltonian) and self._terms == other._terms
@@ -131,43 +133,25 @@ class Hamiltonian(NormalOrdered):
         return f"Hamiltonian({self.as_expr()})"
 
     def _repr_latex_(self) -> str:
-        shown = latex(_expression(islice(self._terms.items(), _TERMS_SHOWN)))
-        rest = rf" + \dots \quad \text{{({len(self._terms)} terms)}}"
-        return f"$H = {shown}{rest if len(self._terms) > _TERMS_SHOWN else ''}$"
+        return f"$H = {terms_latex(self._terms)}$"
+
+
+def terms_latex(terms: Mapping[Monomial, Expr]) -> str:
+    """A sum of terms, of which a long one shows the first."""
+    shown = latex(expression_of(islice(terms.items(), _TERMS_SHOWN)))
+    rest = rf" + \dots \quad \text{{({len(terms)} terms)}}"
+    return shown + (rest if len(terms) > _TERMS_SHOWN else "")
 
 
 class _NotHermitianError(ValueError):
     pass
 
 
-def channel_amplitudes(channel: OperatorLike) -> dict[Label, Expr]:
-    """The amplitudes V of a channel Σ_m V_m c_m."""
-    amplitudes = {}
-    for term, value in normal_order(channel).items():
-        creators, annihilators = term
-        if creators or len(annihilators) != 1:
-            raise ValueError(
-                f"the channel {channel} is not linear in annihilators: "
-                f"it has the term {_text(term, value)}"
-            )
-        _finite_number(term, value)
-        amplitudes[annihilators[0]] = value
-    return amplitudes
-
-
 def _factor(value: ExprLike) -> Expr:
     return as_expression(value, "a factor of a Hamiltonian")
 
 
-def _expression(terms: Iterable[tuple[Monomial, Expr]]) -> Expr:
-    return sympy.Add(*(value * term_operator(term) for term, value in terms))
-
-
-def _text(term: Monomial, value: Expr) -> str:
-    return f"({value})*{term_text(term)}" if any(term) else f"({value})"
-
-
-def _finite_number(term: Monomial, value: Expr) -> complex | None:
+def finite_number(term: Monomial, value: Expr) -> complex | None:
     """The coefficient as a Python number, or None if it is symbolic."""
     number: complex | None = None
     if value.is_Float or value.is_Rational:
@@ -179,19 +163,23 @@ def _finite_number(term: Monomial, value: Expr) -> complex | None:
     ):
         # sympy gives some divergent series a finite value.
         raise ValueError(
-            f"the term {_text(term, value)} has an infinite series: write its closed form"
+            f"the term {term_text(term, value)} has an infinite series: write its closed form"
         )
     elif value.is_number and not value.has(sympy.Integral):
         number = complex(value)
     if number is not None and not cmath.isfinite(number):
-        raise ValueError(f"the coefficient of the term {_text(term, value)} is NaN or infinite")
+        raise ValueError(f"the coefficient of the term {term_text(term, value)} is NaN or infinite")
     return number
 
 
 def _checked(terms: dict[Monomial, Expr]) -> dict[Monomial, Expr]:
     """The terms of a valid Hamiltonian, with Hermitian partners rid of their rounding errors."""
-    numbers = {term: _finite_number(term, value) for term, value in terms.items()}
-    noise = _ROUNDING * max((abs(x) for term, x in numbers.items() if x and any(term)), default=0)
+    numbers = {term: finite_number(term, value) for term, value in terms.items()}
+    largest = max((abs(x) for term, x in numbers.items() if x and any(term)), default=0)
+    noise = _ROUNDING * largest
+    # A weak pairing is no rounding error just because some other term is huge.
+    quadratic = (abs(x) for term, x in numbers.items() if x and len(term[0]) == len(term[1]) == 1)
+    faint = _ROUNDING * min((x for x in quadratic if x > RESIDUE * largest), default=0)
     symbolic = sympy.Tuple(*(terms[term] for term, number in numbers.items() if number is None))
     # `h + Dagger(h)` conjugates real parameters too. A model checks again at their values.
     real = real_stand_ins(symbolic)
@@ -200,11 +188,14 @@ def _checked(terms: dict[Monomial, Expr]) -> dict[Monomial, Expr]:
     for term, value in terms.items():
         partner = adjoint_term(term)
         number, mirrored = numbers[term], numbers.get(partner, 0.0)
-        if partner not in terms or len(term[0]) != len(term[1]):
-            if sympy.expand(value) == 0 if number is None else abs(number) <= noise:
+        added = fermions_added(term)
+        if added or partner not in terms:
+            negligible = noise if added % 2 or _differ(number, mirrored) else faint
+            if sympy.expand(value) == 0 if number is None else abs(number) <= negligible:
                 continue
-            if len(term[0]) != len(term[1]):
-                raise ValueError(f"the term {_text(term, value)} changes the particle number")
+        if added % 2:
+            raise ValueError(f"the term {term_text(term, value)} of H is odd in fermions")
+        if partner not in terms:
             hermitian = False
         elif number is None or mirrored is None:
             hermitian = _may_be_conjugates(
@@ -223,15 +214,22 @@ def _checked(terms: dict[Monomial, Expr]) -> dict[Monomial, Expr]:
     return checked
 
 
+def _differ(number: complex | None, mirrored: complex | None) -> bool:
+    """Whether two coefficients are not each other's conjugates, judged by their own size."""
+    if number is None or mirrored is None:
+        return True
+    return abs(number - mirrored.conjugate()) > _ROUNDING * abs(number)
+
+
 def _hermiticity_fault(term: Monomial, terms: Mapping[Monomial, Expr]) -> str:
     partner = adjoint_term(term)
     if partner == term:
         fault = "needs a real coefficient"
     elif partner in terms:
-        fault = f"is not the adjoint of {_text(partner, terms[partner])}"
+        fault = f"is not the adjoint of {term_text(partner, terms[partner])}"
     else:
         fault = f"lacks its adjoint, {term_text(partner)}"
-    return f"the Hamiltonian is not Hermitian: the term {_text(term, terms[term])} {fault}"
+    return f"the Hamiltonian is not Hermitian: the term {term_text(term, terms[term])} {fault}"
 
 
 def real_stand_ins(values: Iterable[Expr]) -> dict[Expr, Expr]:

@@ -47,7 +47,7 @@ def test_bad_lead(changes, message):
     ("hamiltonian", "leads", "message"),
     [
         (Dagger(c(0)) * c(1), [lead()], "Hermitian"),
-        (c(0) + Dagger(c(0)), [lead()], "number"),
+        (c(0) + Dagger(c(0)), [lead()], "odd in fermions"),
         (n(0), [], "at least one lead"),
         (n(0), [lead(), lead()], "two leads are named 'S'"),
         (n(0), ["S"], "Lead objects"),

@@ -30,7 +30,7 @@ from ermea.runtime.options import Options, SolveOptions
 from ermea.runtime.system import Array, Label
 from ermea.symbolic import Hamiltonian, c, normal_order
 from ermea.symbolic.equations import BUILT_IN
-from ermea.symbolic.fermions import Monomial
+from ermea.symbolic.polynomials import Monomial
 
 __all__ = ["ModelFile", "read_model_file"]
 

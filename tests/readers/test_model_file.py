@@ -152,7 +152,7 @@ def test_bands(read, text, band):
         ("[[0, 3], [3, 0]]", "[[0]]", "2 rows"),
         ("[[0, 3], [3, 0]]", str([[0]] * 129), "limit is 128"),
         ("c(1)", "c(2)", r"no mode c\(2\)"),
-        ("c(1)", "n(1)", "not linear"),
+        ("c(1)", "n(1)", "mixes the term"),
         ('"chain"', '"Chain"', "did you mean 'chain'"),
         ("hopping = 6", "hoping = 6", "leads: entry 1: band: .*did you mean 'hopping'"),
         ("-V/2", "-v/2", "mu: .*did you mean 'V'"),
