@@ -110,11 +110,6 @@ class Couplings:
         return len(self.all)
 
     @cached_property
-    def stride(self) -> int:
-        """The most that a jump changes a sector's height by, and at least 1."""
-        return max(1, *(abs(self.charges.height(step)) for step in self.by_step))
-
-    @cached_property
     def strength(self) -> Array:
         """For each coupling, the largest rate that it can give."""
         strength: Array = np.square(self.norms) * [coupling.rates.peak for coupling in self.all]
@@ -129,6 +124,11 @@ class Couplings:
     @cached_property
     def strongest(self) -> float:
         return float(self.strength.max())
+
+    @property
+    def weakest(self) -> float:
+        """Of the channels that are there at all."""
+        return float(self.channel_strength[self.channel_strength > 0].min(initial=np.inf))
 
     @cached_property
     def level_width(self) -> float:

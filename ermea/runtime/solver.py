@@ -20,7 +20,7 @@ from typing import Unpack
 
 from ermea.runtime.analysis.diagnostics import doubts_about
 from ermea.runtime.assembly.assemble import assemble
-from ermea.runtime.assembly.problem import pose
+from ermea.runtime.assembly.problem import pose, with_fewer_sectors
 from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.compiled import CompiledModel, ModelLike, model_of
 from ermea.runtime.errors import ConvergenceError, TooLargeError, warn
@@ -52,7 +52,7 @@ def solve_quietly(
 ) -> SteadyState:
     """Solve, and leave the warnings on the state."""
     system = model.bind(point_values(params, {*model.parameters, *kernel.parameters}))
-    problem = pose(kernel, system, options)
+    problem = with_fewer_sectors(pose(kernel, system, options))
     with problem.ranking.spectrum.exclusive():
         rule = stopping_rule(problem)
         outcome = converge(rule)

@@ -140,7 +140,8 @@ class SteadyState:
         if solved.space is self._space:
             return solved
         with self._space.spectrum.exclusive():
-            return Generator(solved.links, self._space, solved.virtual_threshold)
+            links = self._outcome.problem.unbundled_links
+            return Generator(links, self._space, solved.virtual_threshold)
 
     @cached_property
     def quality(self) -> Quality:

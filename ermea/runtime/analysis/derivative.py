@@ -8,7 +8,7 @@ from ermea.runtime.analysis.differences import Sample, StepRange, differentiate
 from ermea.runtime.analysis.response import TIGHT, Response, converged
 from ermea.runtime.analysis.sensitivity import OUTSIDE_DOMAIN, Dial, choose_steps
 from ermea.runtime.assembly.assemble import assemble
-from ermea.runtime.assembly.problem import Problem, pose
+from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.errors import ConvergenceError
@@ -76,7 +76,7 @@ class _Derivative:
 
     def _moved(self, problem: Problem, solution: Solution, shift: float) -> Solution:
         space = solution.generator.space
-        moved = pose(problem.kernel, self._dial.turned(shift), problem.options)
+        moved = problem.moved(self._dial.turned(shift))
         same_basis = moved.ranking.spectrum is problem.ranking.spectrum
         if not same_basis:
             find_targets(moved, space.cost.max())

@@ -170,7 +170,8 @@ def _broadening(generator: Generator, x: Array) -> Array:
 
 def _second_steady_state(outcome: Outcome) -> str:
     """Why there is one; empty if there is none."""
-    solution, horizon, spectrum = outcome.solution, outcome.horizon, outcome.space.spectrum
+    solution, horizon = outcome.solution, outcome.horizon
+    spectrum = outcome.problem.unbundled_links.ranking.spectrum
     steps = tuple(outcome.problem.couplings.by_step)
     if not _connected(spectrum.charges, tuple(spectrum.dimensions), steps):
         if outcome.problem.couplings.only_electrons and spectrum.modes.are_grouped_fermions:

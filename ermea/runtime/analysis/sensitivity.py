@@ -16,7 +16,7 @@ import numpy as np
 
 from ermea.runtime.analysis.differences import StepRange
 from ermea.runtime.assembly.assemble import assemble
-from ermea.runtime.assembly.problem import Problem, pose
+from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.linear.steady import Solution
 from ermea.runtime.parameters import Values
@@ -246,9 +246,7 @@ def _generator_quantity(dial: Dial, problem: Problem, solution: Solution) -> _Qu
 
     @cache
     def image(shift: float) -> Array:
-        moved = pose(
-            problem.kernel, replace(dial.system, params=dial.values(shift)), problem.options
-        )
+        moved = problem.moved(replace(dial.system, params=dial.values(shift)))
         return assemble(moved, moved.space(space.counts)).apply(probe)
 
     fastest = np.abs(solution.generator.decay).max() or problem.couplings.level_width

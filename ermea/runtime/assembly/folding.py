@@ -1,18 +1,26 @@
-"""Folding: a sector and its mirror image share one block of σ, as their sum.
+"""Folding: several sectors share one block of σ.
 
-That halves the work if the mirror maps the gates and each reservoir's couplings to themselves.
-It is exact for everything that the mirror leaves alone.
+A sector and its mirror image do so as their sum. That halves the work if the mirror maps the gates
+and each reservoir's couplings to themselves, and is exact for everything that it leaves alone.
+The sectors of a bundle stand side by side, with zeros between them.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
 
 from ermea.runtime.assembly.clusters import Block
 from ermea.runtime.assembly.ranking import Ranking
 from ermea.runtime.charges import ChargeStep, Sector
 from ermea.runtime.couplings import Couplings
+from ermea.runtime.spectra.bundles import BundledSpectrum
 from ermea.runtime.spectra.mirror import NO_MIRROR
-from ermea.runtime.spectra.spectrum import Spectrum
+from ermea.runtime.spectra.spectrum import Counts, Spectrum
 from ermea.runtime.system import Array
+
+_Blocks = Mapping[Sector, Block]
 
 
 class Folding:
@@ -33,6 +41,15 @@ class Folding:
     def allowed(self, block: Block) -> Array | bool:
         """False for the pairs that are 0 by symmetry, though a folded generator feeds them."""
         return True
+
+    def apart(self, ranking: Ranking, counts: Counts) -> tuple[Ranking, Counts]:
+        """Some states, by the model's own sectors."""
+        return ranking, counts
+
+    def shares(self, blocks: _Blocks, apart: _Blocks, x: Array) -> Iterator[Array]:
+        """For each block of the unfolded space, its part of a vector."""
+        homes = map(self.home, apart)
+        return (x[blocks[home].pairs] / self.multiplicity(home) for home in homes)
 
     def unfolded(self, by_channel: Array) -> Array:
         """Each channel's own share of what a folded generator gives."""
@@ -69,6 +86,29 @@ class _MirrorFolding(Folding):
     def unfolded(self, by_channel: Array) -> Array:
         shares: Array = (by_channel + by_channel[self._images]) / 2
         return shares
+
+
+class Bundling(Folding):
+    def __init__(self, fine: Ranking, bundled: Ranking) -> None:
+        assert isinstance(bundled.spectrum, BundledSpectrum)
+        self._fine, self._spectrum = fine, bundled.spectrum
+
+    def allowed(self, block: Block) -> Array | bool:
+        member = self._spectrum.states(block.sector).member
+        return np.asarray(member[block.row] == member[block.column])
+
+    def apart(self, ranking: Ranking, counts: Counts) -> tuple[Ranking, Counts]:
+        return self._fine, self._spectrum.unbundled(counts)
+
+    def shares(self, blocks: _Blocks, apart: _Blocks, x: Array) -> Iterator[Array]:
+        found = {}
+        for bundle, block in blocks.items():
+            for sector, places in self._spectrum.members[bundle]:
+                if own := apart.get(sector):
+                    found[sector] = x[block.pairs][
+                        block.row_index[places[own.row]] + places[own.column]
+                    ]
+        return (found[sector] for sector in apart)
 
 
 def find_folding(ranking: Ranking, couplings: Couplings) -> Folding:

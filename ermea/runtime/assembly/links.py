@@ -82,7 +82,7 @@ class Links:
     ) -> list[Link]:
         """The links from the first `count` states of a sector to every state of its neighbours."""
         shifted = [self.lamb_shift and (coherent or x.shift_in_rates) for x in self.kernels]
-        moved, sectors = self.couplings.charges.moved, self.ranking.all_states
+        moved, sectors = self.ranking.spectrum.charges.moved, self.ranking.all_states
         return [
             self._link(
                 _Request(source, target, family, shifted[family.kernel], weight, rough), count

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from ermea.runtime.assembly.folding import Folding, find_folding
+from ermea.runtime.assembly.folding import Bundling, Folding, find_folding
 from ermea.runtime.assembly.links import Family, Links
 from ermea.runtime.assembly.ranking import Ranking
 from ermea.runtime.assembly.secular import among_all_coherences
@@ -22,13 +22,17 @@ from ermea.runtime.couplings import Couplings
 from ermea.runtime.kernel import KERNEL_FORMAT, Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.parameters import real_value
+from ermea.runtime.spectra.bundles import best_modulus
 from ermea.runtime.spectra.gates import GatedHamiltonian, split_gates
 from ermea.runtime.spectra.spectrum import Counts, Spectrum
 from ermea.runtime.spectra.store import SPECTRA
 from ermea.runtime.system import Array, System
-from ermea.runtime.tolerances import MOST_NOISE
+from ermea.runtime.tolerances import EPSILON, MOST_NOISE, NOISE
 
 _log = logging.getLogger(__name__)
+
+# Unknowns. With more, elimination needs the layers that the model's own sectors give.
+_MOST_BUNDLED = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +53,26 @@ class Problem:
 
     virtual_threshold: float
 
+    unbundled_links: Links
+    """Those between the model's own sectors, in which results are given."""
+
+    modulus: int = 0
+    """That of the charges by which sectors are bundled; 0 if they are not."""
+
     def space(self, counts: Counts) -> KeptSpace:
         return KeptSpace(self.ranking, counts, self.gap, self.folding)
+
+    def bundled(self, modulus: int) -> Problem:
+        if not modulus:
+            return self
+        ranking = self.ranking.bundled(modulus)
+        _log.info("pose: the sectors in %d bundles", len(ranking.all_states))
+        links, folding = replace(self.links, ranking=ranking), Bundling(self.ranking, ranking)
+        return replace(self, ranking=ranking, links=links, folding=folding, modulus=modulus)
+
+    def moved(self, system: System) -> Problem:
+        """The same at other parameters, with the same sectors."""
+        return pose(self.kernel, system, self.options).bundled(self.modulus)
 
 
 def pose(kernel: Kernel, system: System, options: Options) -> Problem:
@@ -71,7 +93,19 @@ def pose(kernel: Kernel, system: System, options: Options) -> Problem:
     sizes = ranking.spectrum.state_count, len(ranking.all_states), len(couplings)
     _log.info("pose: %r on %d states in %d sectors, with %d couplings", kernel.name, *sizes)
     folding = find_folding(ranking, couplings)
-    return Problem(kernel, options, ranking, couplings, links, folding, gap, virtual)
+    return Problem(kernel, options, ranking, couplings, links, folding, gap, virtual, links)
+
+
+def with_fewer_sectors(problem: Problem) -> Problem:
+    """With bundles in place of many small sectors, if that saves time and changes nothing."""
+    spectrum, links = problem.ranking.spectrum, problem.links
+    if not (modulus := best_modulus(spectrum, len(links.families))):
+        return problem
+    # Clusters would run through a bundle's sectors, and a huge gate would blur its levels.
+    plain = problem.gap in (0, np.inf) and not any(x.uses_cluster_means for x in links.kernels)
+    plain &= EPSILON * problem.ranking.highest_gate < NOISE * problem.couplings.weakest
+    small = sum(size**2 for size in spectrum.dimensions.values()) <= _MOST_BUNDLED
+    return problem.bundled(modulus) if plain and small and spectrum.is_plain else problem
 
 
 def _families(kernel: Kernel, couplings: Couplings) -> tuple[list[Kernel], dict[Family, Array]]:

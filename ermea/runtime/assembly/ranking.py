@@ -9,6 +9,7 @@ import numpy as np
 from ermea.runtime.batch_axis import BatchAxis
 from ermea.runtime.charges import Sector
 from ermea.runtime.couplings import Drive
+from ermea.runtime.spectra.bundles import BundledSpectrum
 from ermea.runtime.spectra.gates import GATE_ROUNDING
 from ermea.runtime.spectra.spectrum import Counts, Spectrum
 from ermea.runtime.system import Array
@@ -32,6 +33,16 @@ class Ranking:
     def gates_are_mirrored(self) -> bool:
         order = self.spectrum.mirror.image(tuple(range(len(self._gates))))
         return np.array_equal(self._gates, self._gates[list(order)])
+
+    @property
+    def highest_gate(self) -> float:
+        """A bound on what the gates add to any sector."""
+        return float(np.abs(self._gates).max() * self.spectrum.most_charge)
+
+    def bundled(self, modulus: int) -> Ranking:
+        """The same states, in fewer sectors."""
+        spectrum = BundledSpectrum(self.spectrum, self._gates, modulus)
+        return Ranking(spectrum, spectrum.gates, self._constant, self.drive)
 
     def offset_between(self, first: Sector, second: Sector) -> Array:
         """How far the gates raise one above the other, free of the rounding of a large constant."""

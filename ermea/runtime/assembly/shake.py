@@ -59,6 +59,7 @@ class Shake:
         pattern = _scatter(np.minimum(a, b), np.maximum(a, b) + self._seed / 3)
         pattern *= states.parities[a] == states.parities[b]
         pattern *= states.subspaces[a] == states.subspaces[b]
+        pattern *= states.member[a] == states.member[b]
         within = self._turns * (splitting == 0) * np.sign(a - b)
         rotation: Array = _cayley(pattern * half) @ _cayley(pattern * within)
         return rotation

@@ -39,10 +39,11 @@ class KeptSpace:
     @cached_property
     def unknowns(self) -> int:
         """The number of kept elements of σ, likewise."""
-        parts = [self.spectrum.energies(sector)[:count] for sector, count in self.counts.items()]
+        ranking, counts = self.folding.apart(self.ranking, self.counts)
+        parts = [ranking.spectrum.energies(sector)[:count] for sector, count in counts.items()]
         energies = np.concatenate(parts)
         ends = np.append(energies[1:] - energies[:-1] > self.gap, True)
-        ends[np.cumsum(list(self.counts.values())) - 1] = True
+        ends[np.cumsum(list(counts.values())) - 1] = True
         return int(np.square(np.diff(np.flatnonzero(ends), prepend=-1)).sum())
 
     @cached_property
@@ -190,10 +191,8 @@ class KeptSpace:
         """The same state with a block for every sector."""
         if self.folding is UNFOLDED:
             return self, x
-        whole = KeptSpace(self.ranking, self.counts, self.gap)
-        homes = map(self.folding.home, whole.blocks)
-        shares = [x[self.blocks[home].pairs] / self.folding.multiplicity(home) for home in homes]
-        return whole, np.concatenate(shares)
+        whole = KeptSpace(*self.folding.apart(self.ranking, self.counts), self.gap)
+        return whole, np.concatenate([*self.folding.shares(self.blocks, whole.blocks, x)])
 
     def trace(self, x: Array) -> Array:
         trace: Array = x[self.diagonal].sum(axis=0)

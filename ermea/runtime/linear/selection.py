@@ -75,8 +75,9 @@ def select(
 
 def layer_of(generator: Generator, unknowns: Array) -> Array:
     """Counted from 0. A jump stays within a layer, or goes to the next one up or down."""
-    height = generator.space.height
-    layers: Array = (height - height[0]) // generator.couplings.stride
+    height, charges = generator.space.height, generator.space.spectrum.charges
+    stride = max(1, *(abs(charges.height(step)) for step in generator.couplings.by_step))
+    layers: Array = (height - height[0]) // stride
     return layers.take(generator.space.row[unknowns])
 
 

@@ -34,6 +34,9 @@ class Eigenstates(NamedTuple):
     erased: Array
     """What `levelled` took from each energy, where that is more than rounding."""
 
+    member: Array
+    """Which sector of a bundle; 0 if the sector is no bundle."""
+
     def levelled(self, offset: float) -> Eigenstates:
         """In ascending order, with one energy for each degenerate level, moved by `offset`."""
         states = self
@@ -50,11 +53,14 @@ class Eigenstates(NamedTuple):
         return Eigenstates(*map(read_only, states._replace(energies=states.energies + offset)))
 
     def gaps(self) -> Array:
-        """The distance from each state to the nearest other level."""
-        padded = np.concatenate(([-np.inf], self.energies, [np.inf]))
-        below = padded[np.searchsorted(self.energies, self.energies, "left")]
-        above = padded[np.searchsorted(self.energies, self.energies, "right") + 1]
-        gaps: Array = np.minimum(self.energies - below, above - self.energies)
+        """The distance from each state to the nearest other level of its own sector."""
+        order = np.argsort(self.member, kind="stable")
+        energies, member = self.energies[order], self.member[order]
+        steps = np.full(len(order) + 1, np.inf)
+        np.subtract(energies[1:], energies[:-1], out=steps[1:-1], where=member[1:] == member[:-1])
+        level, between = np.cumsum(steps[:-1] != 0), steps[steps != 0]
+        gaps = np.empty(len(order))
+        gaps[order] = np.minimum(between[level - 1], between[level])
         return gaps
 
     def take(self, which: Array | slice) -> Eigenstates:

@@ -73,13 +73,7 @@ class FockSpectrum(Spectrum):
         return signed
 
     def act(self, polynomial: Polynomial, target: Sector, source: Sector, vectors: Array) -> Array:
-        space, step = self._space, self.charges.step(target, source)
-        terms = space.terms(polynomial)
-        operator = space.operator({key: terms[key] for key in terms if space.step(*key) == step})
-        after, before = (space.in_mode_order(sector)[1][:, None] for sector in (target, source))
-        image: Array = operator.apply(space.basis(target), space.basis(source), before * vectors)
-        image *= after
-        return image
+        return self._space.act(polynomial, target, source, vectors)
 
     def transitions(
         self,

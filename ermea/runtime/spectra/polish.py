@@ -81,7 +81,8 @@ class Polisher:
         size = (self.term_sizes @ np.square(np.abs(vectors))).max(initial=0.0)
         errors = _ROUNDING * (spread + size) * ones
         widths = (RESOLUTION * spread + _TERM_RESOLUTION * size) * ones
-        return Eigenstates(energies, vectors, parity * ones, subspaces, errors, widths, 0 * ones)
+        rest = errors, widths, 0 * ones, np.zeros_like(subspaces)
+        return Eigenstates(energies, vectors, parity * ones, subspaces, *rest)
 
 
 def _separated(energies: Array, subspace_matrix: Array) -> tuple[Array, Array, Array]:

@@ -101,6 +101,15 @@ class FockSpace:
             self._operators[operator] = self.operator(self.terms(operator.polynomial))
         return self._operators[operator]
 
+    def act(self, polynomial: Polynomial, target: Sector, source: Sector, vectors: Array) -> Array:
+        """The part in `target` of what any operator makes of columns, both `in_mode_order`."""
+        step, terms = self.charges.step(target, source), self.terms(polynomial)
+        operator = self.operator({key: terms[key] for key in terms if self.step(*key) == step})
+        after, before = (self.in_mode_order(sector)[1][:, None] for sector in (target, source))
+        image: Array = operator.apply(self.basis(target), self.basis(source), before * vectors)
+        image *= after
+        return image
+
     def target(self, operator: JumpOperator, source: Sector) -> Sector:
         """The sector that a jump leads to."""
         return self.charges.moved(source, step_of(operator, self.modes))

@@ -103,6 +103,11 @@ class Spectrum(ABC):
     def act(self, polynomial: Polynomial, target: Sector, source: Sector, vectors: Array) -> Array:
         """The part in `target` of what any operator makes of columns on the `basis` of `source`."""
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it knows every state, and no symmetry."""
+        return self.complete and self.symmetry is None and self.mirror is NO_MIRROR
+
     def extend(self, potentials: Potentials, limit: float) -> None:  # noqa: B027
         """Make every state known whose cost is below `limit`."""
 

@@ -16,14 +16,13 @@ import numpy as np
 from ermea.runtime.assembly.clusters import cluster_end
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.format_1 import shift_in_gain
-from ermea.runtime.linear.selection import DIRECT_LIMIT
 from ermea.runtime.truncation.forecast import Profile, Step, scout
 
 SMALL = 100
 """With no more unknowns than this, every state is kept unless the user sets a threshold."""
 
 _SEEN_WHOLE = 256
-_PUMPED_STATES = 6000
+_SMALL_IF_PUMPED, _PUMPED_STATES = 3000, 6000
 _FEWEST_STATES = 64
 _MOST_UNKNOWNS = 2_000_000
 _SCOUTED_STATES = 1100
@@ -88,8 +87,8 @@ class _EveryStateKnown(Outlook):
     @property
     def keeps_everything(self) -> bool:
         whole = self.problem.space(self.problem.ranking.all_states)
-        # Under a pump the horizon is the whole space, and a small one is solved exactly.
-        most = DIRECT_LIMIT if self.problem.couplings.drive.is_pumped else SMALL
+        # Under a pump the horizon is the whole space, so a small one is not worth a second solve.
+        most = _SMALL_IF_PUMPED if self.problem.couplings.drive.is_pumped else SMALL
         return whole.kept <= most and whole.unknowns <= most
 
     def near_extent(self, threshold: float, share: float = 1.0) -> Extent:
