@@ -230,6 +230,11 @@ class Lorentzian(Band):
     def peak(self) -> float:
         return float(self.density)
 
+    @property
+    def pole(self) -> complex:
+        """That of the Green function."""
+        return complex(float(self.center), -float(self.half_width))
+
     def _reduced(self, energy: ArrayLike) -> Array:
         x = (np.asarray(energy, dtype=float) - float(self.center)) / float(self.half_width)
         return np.asarray(x.clip(-1e150, 1e150))

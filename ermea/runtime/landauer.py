@@ -5,12 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 from scipy.linalg import svd
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from ermea.runtime.bands import Lorentzian, WideBand
 from ermea.runtime.baths.quadrature import integrate
 from ermea.runtime.compiled import ModelLike, model_of
 from ermea.runtime.errors import ConvergenceWarning, SeveralSteadyStatesWarning, TooLargeError
@@ -44,21 +46,47 @@ class LandauerState:
     particles: float
 
 
+def _refusal(demand: str, fault: str) -> ValueError:
+    return ValueError(f"the Landauer formula needs {demand}, but {fault}")
+
+
+def _check_parts(system: System) -> None:
+    if system.baths:
+        raise _refusal("a model with leads alone", f"it has the bath {system.baths[0].name!r}")
+    for mode in system.modes.all:
+        if mode.kind != "c":
+            kind = "oscillator" if mode.kind == "b" else "spin"
+            raise _refusal("a model of fermions alone", f"it has the {kind} {mode}")
+    if system.modes.limits:
+        raise _refusal("a model without interactions", "it has a constraint")
+
+
 def _one_body_matrix(system: System) -> Array:
-    size = len(system.labels)
+    size = len(system.modes)
     matrix = np.zeros((size, size), complex)
     hamiltonian = system.hamiltonian
-    for term, value in zip(hamiltonian.terms, hamiltonian.coefficients, strict=True):
-        if len(term[0]) == 1:
-            matrix[term[0][0], term[1][0]] += value
-        elif term[0] and value != 0:
-            raise ValueError(
-                "the Landauer formula needs a model without interactions, "
-                f"but H has the term {term_text(term, system.modes)}"
-            )
+    for (made, gone), value in zip(hamiltonian.terms, hamiltonian.coefficients, strict=True):
+        if len(made) == len(gone) == 1:
+            matrix[made[0], gone[0]] += value
+        elif (made or gone) and value != 0:
+            kind = "interactions" if len(made) == len(gone) else "pairing"
+            term = term_text((made, gone), system.modes)
+            raise _refusal(f"a model without {kind}", f"H has the term {term}")
     if size > MAX_MODES:
         raise TooLargeError(f"the Landauer solver takes up to {MAX_MODES} modes, not {size}")
     return matrix
+
+
+def _amplitudes(system: System) -> Iterator[Array]:
+    for lead in system.leads:
+        for channel in lead.channels:
+            if (amplitudes := amplitudes_of(channel, system.modes)) is None:
+                term = next(term for term, _ in channel if term[0] or len(term[1]) != 1)
+                raise _refusal(
+                    "channels that are sums of annihilators",
+                    f"one of lead {lead.name!r} has the term {term_text(term, system.modes)}",
+                )
+            yield amplitudes
 
 
 class _Junction:
@@ -71,9 +99,7 @@ class _Junction:
         self._origins = [lead.mu if lead.band.follows_mu else 0.0 for lead in self.leads]
         levels, vectors = np.linalg.eigh(_one_body_matrix(system))
 
-        channels = np.array(
-            [amplitudes_of(x, system.modes) for lead in self.leads for x in lead.channels]
-        )
+        channels = np.array(list(_amplitudes(system)))
         norms = np.linalg.norm(channels, axis=1)
         directions = channels[norms > 0] / norms[norms > 0, None]
         cuts = 1 + np.flatnonzero(np.diff(levels) > SUM_ROUNDING * np.abs(levels).max())
@@ -92,9 +118,25 @@ class _Junction:
         self._couplings = np.einsum(
             "ka,ki,kj->aij", self._owner, self._channels.conj(), self._channels
         )
-        self.nodes = [
-            lead.band.nodes + origin for lead, origin in zip(self.leads, self._origins, strict=True)
+        self._edgeless = np.array([np.isinf(lead.band.support[0]) for lead in self.leads])
+        # Those of the bands that have edges.
+        self._nodes = [
+            self.leads[k].band.nodes + self._origins[k] for k in np.flatnonzero(~self._edgeless)
         ]
+
+    def check_energy_is_finite(self) -> None:
+        """Between wide bands the transmission falls as 1/E², so a Fermi function must fall too."""
+        wide = [k for k, lead in enumerate(self.leads) if isinstance(lead.band, WideBand)]
+        for hot, other in permutations(wide, 2):
+            one, two = self._couplings[[hot, other]]
+            overlap = abs(np.vdot(one, two)) > SUM_ROUNDING * np.linalg.norm(one) * np.linalg.norm(
+                two
+            )
+            if overlap and self._beta[hot] == 0 < self._beta[other]:
+                raise ValueError(
+                    f"lead {self.leads[hot].name!r} has a WideBand at beta = 0, so the energy "
+                    f"current to lead {self.leads[other].name!r} is infinite. Give it a Flat band"
+                )
 
     def surface(self, energy: Array) -> Array:
         """Each lead's surface Green function, on the last axis; finite even on a sharp edge."""
@@ -111,8 +153,8 @@ class _Junction:
     def _self_energy(self, green: Array) -> Array:
         return np.tensordot(green, self._couplings, 1)
 
-    def _dressed(self, energy: Array) -> Array:
-        return np.asarray(np.diag(self.levels) + self._self_energy(self.surface(energy)))
+    def _dressed(self, energy: Array, leads: Array | bool = True) -> Array:
+        return np.asarray(np.diag(self.levels) + self._self_energy(self.surface(energy) * leads))
 
     def fermi(self, anchor: Array, offset: Array) -> tuple[Array, Array]:
         """f and 1 − f of each lead, on the last axis."""
@@ -132,12 +174,40 @@ class _Junction:
             thermal = np.where(self._beta < 1e300, 2 / self._beta, np.inf)
         anchors = [poles.real, self.mu]
         widths = [np.where(poles.imag < 0, -poles.imag, np.inf), thermal]
-        for nodes in self.nodes:
+        for nodes in self._nodes:
             inner = nodes[1 : -1 : len(nodes) // _MAX_NODES + 1]
             anchors += [nodes[[0, -1]], inner]
             widths += [np.full(2, CANCELLED * np.ptp(nodes)), np.full(len(inner), np.inf)]
-        ends = np.concatenate(self.nodes)
+        if self._edgeless.any():
+            poles = self._edgeless_poles()
+            anchors.append(poles.real)
+            widths.append(np.where(poles.imag < 0, -poles.imag, np.inf))
+            sizes = np.abs(np.concatenate(anchors + widths))
+            # The integrands fall at least as 1/E², so what lies beyond is lost to rounding.
+            ends = np.array([-1, 1]) * (sizes[np.isfinite(sizes)].max() or 1.0) / SUM_ROUNDING
+            anchors.append(ends)
+            widths.append(np.full(2, np.inf))
+        else:
+            ends = np.concatenate(self._nodes)
         return np.concatenate(anchors).clip(ends.min(), ends.max()), np.concatenate(widths)
+
+    def _edgeless_poles(self) -> Array:
+        """Those of the bands without edges, and of the system if it had no other leads.
+
+        A Lorentzian band is one damped level for each channel, and may split the system's levels.
+        """
+        inner, rows, poles = np.diag(self.levels + 0j), [], []
+        for k in np.flatnonzero(self._edgeless):
+            band = self.leads[k].band
+            if not isinstance(band, Lorentzian):
+                inner -= 1j * np.pi * band.peak * self._couplings[k]
+                continue
+            for channel in self._channels[self._owner[:, k] > 0]:
+                rows.append(np.sqrt(np.pi * band.peak * -band.pole.imag) * channel)
+                poles.append(self._origins[k] + band.pole)
+        outer = np.reshape(rows, (len(rows), len(inner)))
+        whole = np.block([[inner, outer.conj().T], [outer, np.diag(np.array(poles, complex))]])
+        return np.concatenate((np.linalg.eigvals(whole), poles))
 
     def integrand(self, anchor: Array, offset: Array) -> tuple[Array, Array]:
         """Columns: each lead's current, each lead's energy current, particles, states."""
@@ -177,12 +247,12 @@ class _Junction:
         )
 
     def _gaps(self) -> Array:
-        """The intervals without lead states, as far out as a bound state can lie."""
-        nodes = np.unique(np.concatenate(self.nodes))
+        """The intervals outside the bands with edges, as far out as a bound state can lie."""
+        nodes = np.unique(np.concatenate(self._nodes))
         middles = (nodes[1:] + nodes[:-1]) / 2
         densities = [
-            lead.band.dos(middles - origin)
-            for lead, origin in zip(self.leads, self._origins, strict=True)
+            self.leads[k].band.dos(middles - self._origins[k])
+            for k in np.flatnonzero(~self._edgeless)
         ]
         # Beyond a band ‖Σ‖ falls, so its value at some distance bounds the shifts from there on.
         span = nodes[-1] - nodes[0]
@@ -193,22 +263,28 @@ class _Junction:
         return ends[np.flatnonzero(np.diff(empty))].reshape(-1, 2)
 
     def bound_states(self) -> Iterator[tuple[float, float]]:
-        """The energy of each bound state, and its weight on the system."""
+        """The energy of each bound state, and its weight on the system.
+
+        It is one of the bands with edges alone, and no other band may reach it.
+        """
+        edged = ~self._edgeless
+        others = self._channels[self._owner @ self._edgeless > 0]
 
         def excess(energy: float, k: int) -> float:
-            return float(energy - np.linalg.eigvalsh(self._dressed(np.array(energy)))[k])
+            return float(energy - np.linalg.eigvalsh(self._dressed(np.array(energy), edged))[k])
 
-        for low, high in self._gaps():
+        for low, high in self._gaps() if edged.any() else ():
             margin = SUM_ROUNDING * max(abs(low), abs(high))
             # In a gap, each eigenvalue of h + Σ(E) falls with E, so it meets E at most once.
             for k in range(len(self.levels)):
                 if excess(low + margin, k) < 0 < excess(high - margin, k):
                     energy = brentq(excess, low + margin, high - margin, (k,), xtol=margin / 100)
-                    vector = np.linalg.eigh(self._dressed(np.array(energy)))[1][:, k]
+                    vector = np.linalg.eigh(self._dressed(np.array(energy), edged))[1][:, k]
+                    if (abs(others @ vector) > ERROR_FLOOR * np.linalg.norm(others, axis=1)).any():
+                        continue
                     step = NOISE**0.5 * min(energy - low, high - energy)
-                    slope = self._self_energy(
-                        self.surface(np.array(energy + 1j * step)).imag / step
-                    )
+                    green = self.surface(np.array(energy + 1j * step)) * edged
+                    slope = self._self_energy(green.imag / step)
                     yield energy, 1 / (1 - np.vdot(vector, slope @ vector).real)
 
 
@@ -231,13 +307,15 @@ def landauer(model: ModelLike, params: Params | None = None) -> LandauerState:
     """Solve a model without interactions exactly, with the Landauer-Büttiker formula."""
     found = model_of(model)
     system = found.bind(point_values(params, found.parameters))
+    _check_parts(system)
     with single_thread():
         junction = _Junction(system)
+        junction.check_energy_is_finite()
         integrals, error = integrate(junction.integrand, *junction.features(), NOISE)
         bound = [*junction.bound_states(), *((energy, 1.0) for energy in junction.dark)]
     energies, weights = np.reshape(bound, (-1, 2)).T
     # Every mode holds one state in all, so a resonance that was missed shows here.
-    missing = len(system.labels) - integrals[-1] - weights.sum()
+    missing = len(system.modes) - integrals[-1] - weights.sum()
     if not max(error, abs(missing)) < DEFAULT_RTOL:
         warnings.warn(
             f"the Landauer integrals have a relative error of {error:.1g} and miss {missing:.2g} "

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ermea.runtime.bands import Band
+from ermea.runtime.bands import Band, Lorentzian
 from ermea.runtime.baths.blocks import in_blocks, real_row
 from ermea.runtime.baths.digamma import thermal_logarithm, thermal_logarithm_on_axis
 from ermea.runtime.baths.matsubara import Remainder, remainder
@@ -169,10 +169,10 @@ class Bath:
     @cached_property
     def _pole(self) -> tuple[Array, Array]:
         """The temperature, and the Λ(p) of `digamma`."""
-        low, high = self.band.bulk
-        size = (high - low) / 2 or self._span or 1 / self.band.peak
-        offset = 0.0 if self.band.shift_is_relative else (low + high) / 2 - self._mu_in_band
-        pole = np.asarray(size + 1j * offset)
+        if isinstance(self.band, Lorentzian):
+            pole = np.asarray(1j * (self.band.pole - self._mu_in_band))
+        else:
+            pole = np.array(self._span or 1 / self.band.peak, complex)
         temperature = np.minimum(1 / self.beta, _HOTTEST * np.abs(pole))
         return temperature, thermal_logarithm(pole, temperature)
 
