@@ -28,6 +28,8 @@ _FLAT_ROUNDINGS = 1e3
 
 def conductance(model: CompiledModel, system: System, outcome: Outcome, parameter: object) -> Array:
     """For each lead, d(current)/d(parameter), which is a name or a symbol."""
+    if not system.leads:
+        raise ValueError("a conductance is that of a lead's current, and this model has no leads")
     dial = Dial(model, system, name_of(parameter))
     check_names({*system.params, dial.name}, list(system.params))
     with threads_for(outcome.space):
@@ -64,7 +66,7 @@ class _Derivative:
             raise ValueError(f"there is no derivative by {self._dial.name!r}: {refusals[0]}")
         self._steps = self._steps._replace(first=slope.step)
         norm = ErrorNorm(solution.generator, solution.x)
-        flat = _FLAT * norm.scale + _FLAT_ROUNDINGS * norm.noise
+        flat = (_FLAT * norm.scale + _FLAT_ROUNDINGS * norm.noise)[: len(slope.value)]
         negligible = np.maximum(flat / self._natural, slope.negligible)
         value = np.where(np.abs(slope.value) <= np.minimum(slope.error, negligible), 0, slope.value)
         cause = (
@@ -88,4 +90,6 @@ class _Derivative:
 def _currents(solution: Solution) -> Sample:
     norm = ErrorNorm(solution.generator, solution.x)
     noise = norm.noise / 4 + solution.error * norm.scale
-    return Sample(norm.currents, noise, norm.scale)
+    # Any further rows are energy currents.
+    leads = slice(len(solution.generator.couplings.leads))
+    return Sample(norm.currents[leads], noise[leads], norm.scale[leads])

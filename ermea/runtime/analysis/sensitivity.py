@@ -15,34 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.analysis.differences import StepRange
+from ermea.runtime.analysis.quantities import Quantity, model_quantities
 from ermea.runtime.assembly.assemble import assemble
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.linear.steady import Solution
 from ermea.runtime.parameters import Values
-from ermea.runtime.spectra.gates import split_gates
-from ermea.runtime.system import Array, BoundLead, System
-from ermea.runtime.terms import amplitudes_of
-from ermea.runtime.tolerances import EPSILON, RESOLUTION, SIZEABLE
+from ermea.runtime.system import Array, System
+from ermea.runtime.tolerances import EPSILON, RESOLUTION
 
 OUTSIDE_DOMAIN = (ValueError, ArithmeticError)
 
-# A Fermi step or a band's edge is felt from this many of its widths away.
-_TAIL = 30.0
 _SMALLEST, _LARGEST = 2.0**-300, 2.0**300
-
-
-class _Quantity(NamedTuple):
-    """Numbers that a parameter may move, and the changes in them that matter."""
-
-    read: Callable[[System, float], Array]
-    """From the moved system and the shift of the parameter."""
-
-    usual: Array | float
-    """A change that alters the currents by about their own size."""
-
-    least: Array | float
-    """The narrowest feature to expect."""
 
 
 class Dial(NamedTuple):
@@ -65,8 +49,9 @@ def choose_steps(dial: Dial, problem: Problem, solution: Solution) -> tuple[Step
     size = float(np.abs(value))
     if size == math.inf:
         raise ValueError(f"there is no derivative at {parameter} = {value}")
-    quantities = _model_quantities(dial.system, solution)
-    if parameter in problem.kernel.parameters:
+    quantities = model_quantities(dial.system, solution)
+    kernels = problem.kernel, *dial.system.equations.values()
+    if any(parameter in kernel.parameters for kernel in kernels):
         quantities.append(_generator_quantity(dial, problem, solution))
     origin = [quantity.read(dial.system, 0.0) for quantity in quantities]
     refusals: list[Exception] = []
@@ -153,93 +138,7 @@ def _least_splitting(solution: Solution) -> float:
     return 32 * max(widths)
 
 
-def _model_quantities(system: System, solution: Solution) -> list[_Quantity]:
-    """The first is the change in H that reshapes its eigenstates, and the second is H."""
-    generator = solution.generator
-    transitions = _transition_energies(solution)
-
-    def clearance(energies: Array) -> Array:
-        distances = np.abs(energies[..., None] - transitions)
-        nearest: Array = distances.min(axis=-1, initial=np.inf)
-        return nearest / _TAIL
-
-    def reshaping(moved: System) -> Array:
-        change = moved.hamiltonian.coefficients - system.hamiltonian.coefficients
-        hamiltonian = replace(system.hamiltonian, coefficients=change)
-        return split_gates(replace(system, hamiltonian=hamiltonian)).static
-
-    def mu(system: System) -> Array:
-        return np.array([lead.mu for lead in system.leads])
-
-    def edges(system: System) -> Array:
-        return np.array([lead.band.support for lead in system.leads])
-
-    level_width = generator.couplings.level_width
-    bandwidth = np.ptp(edges(system), axis=1)
-    hot = np.array([lead.beta for lead in system.leads]) * bandwidth < 1
-
-    def warmth(system: System) -> Array:
-        """The temperature, or for a hot lead a multiple of β, which stays finite."""
-        beta = np.array([lead.beta for lead in system.leads])
-        with np.errstate(all="ignore"):
-            return np.asarray(np.where(hot, beta * bandwidth**2, 1 / beta))
-
-    temperature = np.where(hot, bandwidth, warmth(system))
-    usual = np.minimum(np.maximum(temperature, clearance(mu(system))), bandwidth)
-    usual = np.where(usual > 0, usual, level_width)
-    least = np.where(temperature > 0, temperature, usual)
-    coherent = generator.space.has_coherences
-    resonance = min(least.min(), level_width) if coherent else least.min()
-    follows_mu = np.array([lead.band.follows_mu for lead in system.leads])
-    to_edges = clearance(edges(system) + (follows_mu * mu(system))[:, None])
-    to_edges = np.minimum(np.where(to_edges > 0, to_edges, level_width), bandwidth[:, None])
-    acts = [term != ((), ()) for term in system.hamiltonian.terms]
-    couplings = np.abs(_couplings(system))
-    strongest = couplings.max()
-    return [
-        _Quantity(lambda moved, _: reshaping(moved), usual.min(), resonance),
-        _Quantity(lambda moved, _: moved.hamiltonian.coefficients[acts], usual.min(), least.min()),
-        _Quantity(lambda moved, _: mu(moved), usual, least),
-        _Quantity(lambda moved, _: warmth(moved), usual, least),
-        _Quantity(lambda moved, _: edges(moved), to_edges, to_edges),
-        _Quantity(
-            lambda moved, _: _couplings(moved),
-            strongest,
-            np.where(couplings > 0, couplings, strongest),
-        ),
-    ]
-
-
-def _transition_energies(solution: Solution) -> Array:
-    """The energies of the leads' electrons that enter or leave a populated state."""
-    generator = solution.generator
-    populations = np.abs(solution.x[generator.space.diagonal])
-    populated = populations > SIZEABLE * populations.max()
-    energies = [
-        -count * link.w[:, :, populated[source.states]].ravel()
-        for source, _, link, _ in generator.cut_links
-        for count in set(generator.couplings.particles[link.ends.couplings])
-    ]
-    return np.concatenate([np.zeros(0), *energies])
-
-
-def _couplings(system: System) -> Array:
-    """Every amplitude, times the root of its band's density."""
-
-    def density(lead: BoundLead) -> float:
-        energies = np.linspace(*lead.band.support, 65)
-        return float(lead.band.dos(energies).max() or 1 / np.ptp(energies))
-
-    return np.array(
-        [
-            np.asarray(amplitudes_of(channel, system.modes)) * np.sqrt(density(lead))
-            for lead in system.leads
-            for channel in lead.channels
-        ]
-    )
-
-
-def _generator_quantity(dial: Dial, problem: Problem, solution: Solution) -> _Quantity:
+def _generator_quantity(dial: Dial, problem: Problem, solution: Solution) -> Quantity:
     """K on an arbitrary vector, as a parameter of the equation alone changes it."""
     space = solution.generator.space
     probe = np.random.default_rng(0).uniform(0.5, 1.0, space.size)
@@ -250,4 +149,4 @@ def _generator_quantity(dial: Dial, problem: Problem, solution: Solution) -> _Qu
         return assemble(moved, moved.space(space.counts)).apply(probe)
 
     fastest = np.abs(solution.generator.decay).max() or problem.couplings.level_width
-    return _Quantity(lambda _, shift: image(shift), fastest, fastest)
+    return Quantity(lambda _, shift: image(shift), fastest, fastest)

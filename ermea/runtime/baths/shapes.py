@@ -57,6 +57,11 @@ class Shape(ABC):
         return (1.0,)
 
     @property
+    def narrowness(self) -> float:
+        """The width of its peak beside the peak's place, or 1 if that is more."""
+        return 1.0
+
+    @property
     def end(self) -> float:
         """Past it J is 0."""
         return math.inf
@@ -140,6 +145,10 @@ class Resonance(Shape):
         spread = max(1.0, 2 * self.half_width)
         return 1 / spread, spread
 
+    @property
+    def narrowness(self) -> float:
+        return min(1.0, self.half_width)
+
     @staticmethod
     def _y(x: Array, detuning: Array) -> Array:
         return np.asarray(detuning * (0.5 + 0.5 / x))
@@ -150,10 +159,10 @@ class Resonance(Shape):
         return np.asarray(self.onset * x / (skew * skew + np.square(2 * self.half_width * x)))
 
     def coordinate(self, x: Array, detuning: Array) -> Array:
-        return np.asarray(np.arcsinh(self._y(x, detuning) / min(1.0, self.half_width)))
+        return np.asarray(np.arcsinh(self._y(x, detuning) / self.narrowness))
 
     def place(self, u: Array) -> tuple[Array, Array, Array | float]:
-        scale = min(1.0, self.half_width)
+        scale = self.narrowness
         y = scale * np.sinh(u)
         root = np.sqrt(1 + y * y)
         x = np.where(y > 0, root + y, 1 / (root - y))
