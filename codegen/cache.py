@@ -41,6 +41,7 @@ def variant_source(variant: Variant) -> str:
 def load_source(text: str) -> ModuleType:
     """Run the text of an emitted module. It is code: pass only what `variant_source` gave."""
     module = ModuleType(f"ermea_compiled_{_digest(text.encode())[:16]}")
+    vars(module)["__source__"] = text
     filename = f"<{module.__name__}>"
     # So that a traceback shows the emitted lines.
     linecache.cache[filename] = (len(text), None, text.splitlines(keepends=True), filename)

@@ -31,6 +31,7 @@ from ermea.runtime.kernel import Kernel
 from ermea.runtime.parameters import Values
 from ermea.runtime.spectral_densities import SpectralDensityLike, check_spectrum
 from ermea.solving import EquationLike, kernel_of
+from ermea.sources import module_source
 from ermea.symbolic.display import latex, latex_text
 from ermea.symbolic.hamiltonian import terms_latex
 from ermea.symbolic.jumps import (
@@ -189,8 +190,6 @@ class BaseReservoir(ABC, Generic[_Compiled]):
 
     def _portable_equation(self) -> EquationLike | _ModuleText | None:
         """A module cannot be pickled, and another process may be unable to import it."""
-        from ermea.sweeps.worker import module_source  # Not above, since few models need it.
-
         kernel = self.kernel
         if kernel is None or kernel is not getattr(self.equation, "KERNEL", self.equation):
             return self.equation

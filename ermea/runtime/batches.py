@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.analysis.diagnostics import doubts
-from ermea.runtime.analysis.observables import reservoir_currents, state_measures
+from ermea.runtime.analysis.observables import OperatorBlocks, reservoir_currents, state_measures
 from ermea.runtime.assembly.assemble import assemble
 from ermea.runtime.assembly.problem import Problem, pose
 from ermea.runtime.compiled import CompiledModel
@@ -41,22 +41,31 @@ class SolvedBatch(NamedTuple):
     """Which of the points these are."""
 
     columns: dict[str, Array]
-    """By the name of an attribute of `SteadyState`, a row for each point."""
+    """By the name of an attribute of `SteadyState` or of a mean, a row for each point."""
 
     warnings: dict[int, list[ErmeaWarning]]
     """By point, for those that have any."""
 
 
 def solve_batches(
-    kernel: Kernel, model: CompiledModel, points: Mapping[str, Array], options: Options
+    kernel: Kernel,
+    model: CompiledModel,
+    points: Mapping[str, Array],
+    options: Options,
+    means: Mapping[str, object],
+    of_means: Iterable[str],
 ) -> list[SolvedBatch]:
-    """The points that batches solve reliably. Alone, each other gives an answer or a reason."""
+    """The points that batches solve reliably. Alone, each other gives an answer or a reason.
+
+    `means` holds operators by name, and `of_means` the parameters that they depend on.
+    """
+    shared = {*model.coupling_parameters, *kernel.parameters, *of_means}
     solved: list[SolvedBatch] = []
     if (options.threshold, options.delta, options.virtual_threshold) == (None, None, None):
         with single_thread():
-            for rows, problem in _batches(kernel, model, points, options):
+            for rows, system in _batches(kernel, model, points, options, shared):
                 with suppress(*FAILURES):
-                    solved.append(_solve_batch(problem, rows))
+                    solved.append(_solve_batch(pose(kernel, system, options), system, rows, means))
     return solved
 
 
@@ -69,10 +78,13 @@ def _groups(columns: Array) -> list[Array]:
 
 
 def _batches(
-    kernel: Kernel, model: CompiledModel, points: Mapping[str, Array], options: Options
-) -> Iterator[tuple[Array, Problem]]:
+    kernel: Kernel,
+    model: CompiledModel,
+    points: Mapping[str, Array],
+    options: Options,
+    shared: set[str],
+) -> Iterator[tuple[Array, System]]:
     """Sets of points of a small model that differ only in gates, μ and β."""
-    shared = {*model.coupling_parameters, *kernel.parameters}
     if model.state_count > SMALL or not set(model.parameters) - shared:
         return
     count = len(next(iter(points.values())))
@@ -88,7 +100,7 @@ def _batches(
                     size = first.space(first.ranking.all_states).unknowns
                     parts = 1 + len(same) * max(size, 16) ** 2 // _BATCH_ELEMENTS
                     for rows in np.array_split(group[same], parts):
-                        yield rows, pose(kernel, at(rows), options)
+                        yield rows, at(rows)
         except FAILURES:
             continue
 
@@ -107,12 +119,17 @@ def _same_eigenvectors(system: System) -> list[Array]:
     return _groups(labels)
 
 
-def _solve_batch(problem: Problem, rows: Array) -> SolvedBatch:
+def _solve_batch(
+    problem: Problem, system: System, rows: Array, means: Mapping[str, object]
+) -> SolvedBatch:
     generator = assemble(problem, problem.space(problem.ranking.all_states))
     x, trusted, slowness = steady_states(generator)
     values = {name: value.T for name, value in reservoir_currents(generator, x).items()}
     whole, unfolded = generator.space.unfold(x)
     values |= state_measures(whole, unfolded)
+    for name, operator in means.items():
+        blocks = OperatorBlocks(system, whole, operator)
+        values[name] = blocks.typed(blocks.packed_mean(unfolded))
     rounding = rounding_bound(generator, x, slowness)
     values["error"] = ErrorNorm(generator, x).rounding + rounding
     trusted &= rounding <= harmless(problem.options.tolerance)

@@ -69,7 +69,7 @@ def solve_chunks(plan: Plan, pending: Array, executor: Executor, size: int) -> I
                 if deaths[int(indices[0])] < _DEATHS_PER_POINT:
                     again.append(indices)
                     continue
-                answers = Answers.blank(1, len(plan.leads))._replace(failures={0: (_FATAL,)})
+                answers = Answers.blank(1, plan.columns)._replace(failures={0: (_FATAL,)})
             else:
                 _log.debug("%d points in %.3g s, batched: %s", indices.size, seconds, batched)
                 size = next_size(indices.size - len(answers.failures), seconds, batched=batched)

@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 
@@ -14,9 +14,9 @@ import numpy as np
 import xarray
 
 from ermea.storage import replacing
-from ermea.sweeps.columns import MESSAGES, NAMES
+from ermea.sweeps.columns import BY_POINT, MESSAGES, reservoir_dimensions
 from ermea.sweeps.journal import ForeignFileError, check_format, journal_path, read_journal
-from ermea.sweeps.plan import Plan, join_complex
+from ermea.sweeps.plan import Plan, join_complex, mean_names
 
 LARGEST_VARIABLE = 2**31 - 4
 """Bytes, in netCDF 3."""
@@ -27,6 +27,7 @@ _PORTABLE_NAME = re.compile(
     r"(?!(byte|char|u?short|u?int(64)?|float|real|double|bool|string\d*|parameter_\d+)$)"
     r"[A-Za-z][A-Za-z0-9_]*"
 )
+_IMAGINARY = "{}.imag"
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -72,10 +73,13 @@ def write_netcdf(dataset: xarray.Dataset, path: Path) -> None:
 
 
 def _stored_names(dataset: xarray.Dataset) -> dict[str, str]:
-    """The stand-ins for those parameter names that netCDF cannot hold."""
-    names = json.loads(dataset.attrs["parameters"])
+    """The stand-ins for those names of parameters and means that netCDF cannot hold."""
+    parameters = json.loads(dataset.attrs["parameters"])
     return {
-        name: f"parameter_{k}" for k, name in enumerate(names) if not _PORTABLE_NAME.fullmatch(name)
+        name: f"{stem}{k}"
+        for stem, names in (("parameter_", parameters), ("mean.", mean_names(dataset)))
+        for k, name in enumerate(names)
+        if not _PORTABLE_NAME.fullmatch(name)
     }
 
 
@@ -88,8 +92,13 @@ def _portable(dataset: xarray.Dataset) -> xarray.Dataset:
         if np.iscomplexobj(values):
             attributes["imaginary_part"] = values.imag.copy()
         coordinates[name] = dataset[name].dims, values.real, attributes
-    texts = {name: _as_bytes(dataset[name].variable) for name in (*MESSAGES, "lead")}
-    return dataset.assign_coords(coordinates).assign(texts).rename(stand_ins)
+    texts = (*MESSAGES, *reservoir_dimensions(dataset))
+    encoded = {name: _as_bytes(dataset[name].variable) for name in texts}
+    stored = dataset.assign_coords(coordinates).assign(encoded).rename(stand_ins)
+    for name in (stand_ins.get(name, name) for name in mean_names(dataset)):
+        if np.iscomplexobj(mean := stored[name].variable):
+            stored = stored.assign({name: mean.real, _IMAGINARY.format(name): mean.imag})
+    return stored
 
 
 def _as_bytes(texts: xarray.Variable) -> xarray.Variable:
@@ -105,17 +114,24 @@ def _as_bytes(texts: xarray.Variable) -> xarray.Variable:
 
 
 def _restored(stored: xarray.Dataset) -> xarray.Dataset:
-    dataset = stored.rename({stand_in: name for name, stand_in in _stored_names(stored).items()})
+    stand_ins = _stored_names(stored)
+    for name in (stand_ins.get(name, name) for name in mean_names(stored)):
+        if (part := _IMAGINARY.format(name)) in stored:
+            whole = stored[name].copy(data=join_complex(stored[name], stored[part]))
+            stored = stored.drop_vars(part).assign({name: whole})
+    dataset = stored.rename({stand_in: name for name, stand_in in stand_ins.items()})
     coordinates: dict[str, object] = {}
     for name in json.loads(dataset.attrs["parameters"]):
         values, imaginary = dataset[name].values, dataset[name].attrs.get("imaginary_part")
         values = values if imaginary is None else join_complex(values, imaginary)
         coordinates[name] = dataset[name].dims, values
-    coordinates["lead"] = dataset["lead"].values.tolist()
+    coordinates |= {name: dataset[name].values.tolist() for name in reservoir_dimensions(dataset)}
     dataset = dataset.assign_coords(coordinates)
-    Plan.from_dataset(dataset)
-    optional = {"current_amperes", "lead"}.difference(dataset.data_vars)
-    return dataset[[name for name in NAMES if name not in optional]]
+    columns = Plan.from_dataset(dataset).columns
+    if not columns.dimensions:
+        raise LookupError("no reservoir")
+    amperes = {"current_amperes"}.intersection(dataset.data_vars)
+    return dataset[[*columns.currents, *amperes, *columns.means, *BY_POINT, *MESSAGES]]
 
 
 def _write(path: Path, content: bytes | memoryview) -> None:
@@ -139,21 +155,18 @@ def output_path(path: str | PathLike[str]) -> Path:
 def write_csv(
     dataset: xarray.Dataset, path: str | PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Write a row for each point, and a column for each parameter, quantity and lead.
+    """Write a row for each point, and a column for each parameter, quantity and reservoir.
 
     A file with other content is replaced only with `overwrite=True`.
     """
     target = output_path(path)
     order = (name for array in dataset.data_vars.values() for name in array.dims)
-    sizes = {name: dataset.sizes[name] for name in order if name != "lead"}
-    fixed = sorted(map(str, dataset.coords.keys() - {*sizes, "lead"}))
+    across = reservoir_dimensions(dataset)
+    sizes = {name: dataset.sizes[name] for name in order if name not in across}
+    fixed = sorted(map(str, dataset.coords.keys() - {*sizes, *across}))
     columns = [(str(k), dataset[k].variable) for k in (*sizes, *fixed)]
     for name, array in dataset.data_vars.items():
-        if "lead" in array.dims:
-            for k, lead in enumerate(array["lead"].values):
-                columns.append((f"{name}[{lead}]", array.variable.isel(lead=k)))
-        else:
-            columns.append((str(name), array.variable))
+        columns += _columns(str(name), array, across, split=name in mean_names(dataset))
     spread = (variable.set_dims(sizes) for _, variable in columns)  # type: ignore[no-untyped-call]
     cells = [_cells(variable.values.ravel().tolist()) for variable in spread]
     text = io.StringIO()
@@ -164,6 +177,20 @@ def write_csv(
     if not overwrite and target.exists() and target.read_bytes() not in (b"", content):
         raise FileExistsError(f"{path} holds something else: choose another name, or overwrite it")
     _write(target, content)
+
+
+def _columns(
+    name: str, array: xarray.DataArray, across: list[str], *, split: bool
+) -> Iterator[tuple[str, xarray.Variable]]:
+    """One for each name along the dimensions `across` and, with `split`, for each complex part."""
+    if dimension := next((x for x in across if x in array.dims), None):
+        for k, reservoir in enumerate(array[dimension].values):
+            part = array.isel({dimension: k})
+            yield from _columns(f"{name}[{reservoir}]", part, across, split=split)
+    elif split and np.iscomplexobj(array):
+        yield from ((f"{name}.real", array.variable.real), (f"{name}.imag", array.variable.imag))
+    else:
+        yield name, array.variable
 
 
 def _cells(values: Iterable[object]) -> list[object]:

@@ -22,7 +22,8 @@ from typing import BinaryIO
 import filelock
 import numpy as np
 
-from ermea.sweeps.plan import SWEEP_FORMAT, Plan
+from ermea.sweeps.columns import SWEEP_FORMAT
+from ermea.sweeps.plan import Plan
 from ermea.sweeps.points import Answers
 from ermea.sweeps.remarks import Message, message_text, read_message
 from ermea.sweeps.results import Chunk, Results
@@ -30,7 +31,6 @@ from ermea.sweeps.results import Chunk, Results
 _log = logging.getLogger(__name__)
 
 _SIGNATURE = b"ermea sweep journal, format "
-_FIRST_LINE = b"%s%d\n" % (_SIGNATURE, SWEEP_FORMAT)
 _FRAME = struct.Struct("<QI")
 _SECONDS_BETWEEN_SYNCS = 1.0
 _REMOVAL_ATTEMPTS, _SECONDS_BETWEEN_ATTEMPTS = 20, 0.1
@@ -54,7 +54,7 @@ def check_format(version: int, path: Path) -> None:
 def read_journal(file: BinaryIO, path: Path) -> tuple[Results | None, int]:
     """The results so far, or None if no point is done; and where the last whole record ends."""
     line = _first_line(file)
-    if line != _FIRST_LINE and _FIRST_LINE.startswith(line):
+    if _SIGNATURE.startswith(line):
         return None, 0
     version = line.removeprefix(_SIGNATURE).strip()
     if not line.startswith(_SIGNATURE) or not version.isdigit():
@@ -76,13 +76,13 @@ def read_journal(file: BinaryIO, path: Path) -> tuple[Results | None, int]:
 
 
 def _first_line(file: BinaryIO) -> bytes:
-    longest = 2 * len(_FIRST_LINE)
+    longest = 2 * len(_SIGNATURE)
     try:
         return file.readline(longest)
     except PermissionError:
         # On Windows, the lock of a running sweep keeps others from reading the first byte.
         file.seek(1)
-        return _FIRST_LINE[:1] + file.readline(longest)
+        return _SIGNATURE[:1] + file.readline(longest)
 
 
 def _payloads(file: BinaryIO) -> Iterator[bytes]:
@@ -154,7 +154,8 @@ class Journal:
 
     def restart(self, plan: Plan) -> None:
         self._file.truncate(0)
-        self._write(_FIRST_LINE + _record(plan.to_json().encode()))
+        line = b"%s%d\n" % (_SIGNATURE, plan.columns.format)
+        self._write(line + _record(plan.to_json().encode()))
 
     def append(self, chunk: Chunk) -> None:
         self._write(_record(_encode(chunk)))

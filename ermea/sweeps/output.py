@@ -31,7 +31,7 @@ class Output:
         self._name, self._path = path, output_path(path)
         self._plan, self._overwrite = plan, overwrite
         self._journal_matters = True
-        if 8 * plan.grid.size * len(plan.leads) > LARGEST_VARIABLE:
+        if 8 * plan.grid.size * len(plan.columns.leads + plan.columns.baths) > LARGEST_VARIABLE:
             raise TooLargeError(
                 f"the currents of {plan.grid.size:,} points are past netCDF's limit of 2 GB for "
                 "a variable: split an axis over several sweeps"

@@ -8,7 +8,7 @@ import math
 import platform
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,11 +22,12 @@ from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.parameters import parameter_value
 from ermea.runtime.system import Array
+from ermea.sources import kernel_text
+from ermea.sweeps.columns import Columns, reservoir_dimensions
 
 if TYPE_CHECKING:
+    from ermea.sweeps.means import Mean
     from ermea.sweeps.roles import Roles
-
-SWEEP_FORMAT = 1
 
 ELECTRONVOLTS = {"eV": 1.0, "meV": 1e-3, "ueV": 1e-6, "hartree": 27.211386245981}
 """The energy units from which currents convert to amperes."""
@@ -37,6 +38,7 @@ _IDENTITY = {
     "equation_hash": "another equation",
     "options": "other options",
     "energy_unit": "another energy unit",
+    "expect": "other means",
 }
 
 
@@ -96,7 +98,7 @@ class Plan:
     """All of a sweep's result but the numbers. `attributes` become the dataset's."""
 
     grid: Grid
-    leads: tuple[str, ...]
+    columns: Columns
     attributes: Mapping[str, str | int]
 
     def __post_init__(self) -> None:
@@ -128,18 +130,27 @@ class Plan:
 
     def to_json(self) -> str:
         values = {k: [v.real.tolist(), v.imag.tolist()] for k, v in self.grid.values.items()}
-        return json.dumps({"values": values, "leads": self.leads, "attributes": self.attributes})
+        names = {kind: names for kind, names in asdict(self.columns).items() if names}
+        return json.dumps({"values": values, **names, "attributes": self.attributes})
 
     @classmethod
     def from_json(cls, text: bytes) -> Plan:
         content = json.loads(text)
         values = {k: join_complex(*parts) for k, parts in content["values"].items()}
-        return cls(Grid(values), tuple(content["leads"]), content["attributes"])
+        columns = Columns(*(tuple(content.get(field.name, ())) for field in fields(Columns)))
+        return cls(Grid(values), columns, content["attributes"])
 
     @classmethod
     def from_dataset(cls, dataset: xarray.Dataset) -> Plan:
         values = {name: dataset[name].values for name in json.loads(dataset.attrs["parameters"])}
-        return cls(Grid(values), tuple(dataset["lead"].values), dataset.attrs)
+        names = {x: tuple(dataset[x].values.tolist()) for x in reservoir_dimensions(dataset)}
+        leads = names.get("lead", ())
+        baths = tuple(name for name in names.get("reservoir", ()) if name not in leads)
+        return cls(Grid(values), Columns(leads, baths, mean_names(dataset)), dataset.attrs)
+
+
+def mean_names(dataset: xarray.Dataset) -> tuple[str, ...]:
+    return tuple(json.loads(dataset.attrs.get("expect", "{}")))
 
 
 def join_complex(real: ArrayLike, imaginary: ArrayLike) -> Array:
@@ -153,7 +164,7 @@ def make_plan(
     model: CompiledModel,
     roles: Roles,
     kernel: Kernel,
-    equation_text: str | None,
+    means: Mapping[str, Mean],
     grid: Grid,
     options: Options,
     energy_unit: str | None,
@@ -164,12 +175,14 @@ def make_plan(
     if options.delta is None and options.threshold is None:
         settings["rtol"] = options.tolerance
     versions = {module.__name__: module.__version__ for module in (ermea, np, scipy, xarray)}
+    columns = Columns(roles.leads, roles.baths, tuple(means))
+    own = {name: _record(equation) for name, equation in model.equations.items()}
     attributes: dict[str, str | int | None] = {
-        "ermea_format": SWEEP_FORMAT,
+        "ermea_format": columns.format,
         "model": description,
-        "equation": kernel.name,
-        "equation_hash": kernel.source_hash,
-        "equation_text": equation_text,
+        **_record(kernel),
+        "reservoir_equations": json.dumps(own) if own else None,
+        "expect": json.dumps({name: mean.text for name, mean in means.items()}) if means else None,
         "options": json.dumps(settings | {"lamb_shift": bool(options.lamb_shift)}),
         "parameters": json.dumps(list(grid.values)),
         "bias_parameters": json.dumps(roles.biases),
@@ -177,4 +190,10 @@ def make_plan(
         "versions": json.dumps(versions | {"python": platform.python_version()}),
     }
     given = {key: value for key, value in attributes.items() if value is not None}
-    return Plan(grid, roles.leads, given)
+    return Plan(grid, columns, given)
+
+
+def _record(kernel: Kernel) -> dict[str, str]:
+    text = kernel_text(kernel)
+    record = {"equation": kernel.name, "equation_hash": kernel.source_hash}
+    return record if text is None else record | {"equation_text": text}

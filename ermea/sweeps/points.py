@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ermea.runtime.batches import FAILURES, solve_batches
 from ermea.runtime.compiled import CompiledModel
@@ -16,7 +17,8 @@ from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options
 from ermea.runtime.solver import solve_quietly
 from ermea.runtime.system import Array
-from ermea.sweeps.columns import BY_LEAD, BY_POINT, row_places, row_width
+from ermea.sweeps.columns import BY_POINT, Columns
+from ermea.sweeps.means import Mean, parameters_of
 from ermea.sweeps.remarks import Message, Remark
 
 Points = Mapping[str, Array]
@@ -31,8 +33,8 @@ class Answers(NamedTuple):
     warnings: dict[int, Message]
 
     @classmethod
-    def blank(cls, count: int, leads: int) -> Answers:
-        return cls(np.full((count, row_width(leads)), np.nan), {}, {})
+    def blank(cls, count: int, columns: Columns) -> Answers:
+        return cls(np.full((count, columns.width), np.nan), {}, {})
 
 
 class Solved(NamedTuple):
@@ -52,19 +54,23 @@ class Job:
     kernel: Kernel
     model: CompiledModel
     options: Options
-    lead_count: int
+    columns: Columns
+    means: Mapping[str, Mean] = field(default_factory=dict)
 
     def solve(self, points: Points) -> Solved:
         """A point that fails is NaN, and leaves the others sound."""
         start, count = time.perf_counter(), max(map(len, points.values()), default=1)
-        answers, places = Answers.blank(count, self.lead_count), row_places(self.lead_count)
+        answers, places = Answers.blank(count, self.columns), self.columns.places
         alone = np.ones(count, bool)
-        batches = solve_batches(self.kernel, self.model, points, self.options)
+        operators = {name: mean.operator for name, mean in self.means.items()}
+        batches = solve_batches(
+            self.kernel, self.model, points, self.options, operators, parameters_of(self.means)
+        )
         distinct: dict[Message, Message] = {}  # Thousands of points may share a message.
         for batch in batches:
             alone[batch.rows] = False
             for name, place in places.items():
-                answers.numbers[batch.rows, place] = batch.columns[name]
+                answers.numbers[batch.rows, place] = self._cells(name, batch.columns[name], place)
             for row, warnings in batch.warnings.items():
                 message = tuple(map(Remark.of, warnings))
                 answers.warnings[int(row)] = distinct.setdefault(message, message)
@@ -75,15 +81,22 @@ class Job:
                 answers.failures[row] = (Remark.of(error),)
                 continue
             for name, value in values.items():
-                answers.numbers[row, places[name]] = value
+                answers.numbers[row, places[name]] = self._cells(name, value, places[name])
             if doubts:
                 answers.warnings[row] = doubts
         return Solved(answers, time.perf_counter() - start, batched=bool(batches))
 
-    def _solve_alone(self, point: Mapping[str, object]) -> tuple[dict[str, object], Message]:
+    def _cells(self, name: str, values: ArrayLike, place: slice) -> Array:
+        """The values of a variable as real numbers, in a row for each point."""
+        if name in self.means:
+            values = np.stack([np.real(values), np.imag(values)], axis=-1)
+        return np.reshape(values, (-1, place.stop - place.start))
+
+    def _solve_alone(self, point: Mapping[str, object]) -> tuple[dict[str, ArrayLike], Message]:
         state = solve_quietly(self.kernel, self.model, point, self.options)
         values = {name: getattr(state, name) for name in BY_POINT if name != "error"}
-        values |= {name: list(getattr(state, name).values()) for name in BY_LEAD}
+        values |= {name: list(getattr(state, name).values()) for name in self.columns.currents}
+        values |= {name: state.expect(mean.operator) for name, mean in self.means.items()}
         doubts = tuple(map(Remark.of, state.warnings))
         try:
             values["error"] = state.error

@@ -16,9 +16,12 @@ from ermea.sweeps.plan import Grid
 _INVALID = (ValueError, ArithmeticError)
 _ROUNDING = 1e-12
 
+_Names = tuple[str, ...]
+
 
 class Roles(NamedTuple):
     leads: tuple[str, ...]
+    baths: tuple[str, ...]
 
     biases: list[str]
     """The parameters that drive the chemical potentials apart."""
@@ -29,19 +32,23 @@ class Roles(NamedTuple):
 
 def find_roles(model: CompiledModel, grid: Grid) -> Roles:
     def potentials(point: Values) -> Array:
-        return np.array([lead.mu for lead in model.leads(point)], complex)
+        # Pairing ties the system to a condensate, which is at μ = 0.
+        condensate = [] if any(model.modes.charges.particles) else [0.0]
+        return np.array([*(lead.mu for lead in model.leads(point)), *condensate], complex)
 
     def coefficients(point: Values) -> Array:
         return np.array(model.coefficients(point), complex)
 
     def part(old: Array, new: Array) -> bool:
-        return bool(np.ptp((new - old).real) > _ROUNDING * np.abs([old, new]).max())
+        shifts = (new - old).real
+        return bool(len(shifts) and np.ptp(shifts) > _ROUNDING * np.abs([old, new]).max())
 
     with np.errstate(all="ignore"):
-        valid, leads = _first_valid(model, grid)
+        valid, leads, baths = _first_valid(model, grid)
         points = [valid, _point(grid, grid.size // 2), _point(grid, grid.size - 1)]
         return Roles(
             leads,
+            baths,
             [x for x in model.parameters if _changes(x, points, potentials, part)],
             [x for x in model.parameters if _changes(x, points, coefficients, _differ)],
         )
@@ -51,13 +58,14 @@ def _point(grid: Grid, index: int) -> Values:
     return {name: values[0] for name, values in grid.points(np.array([index])).items()}
 
 
-def _first_valid(model: CompiledModel, grid: Grid) -> tuple[Values, tuple[str, ...]]:
-    """The first point at which the leads exist, and their names."""
+def _first_valid(model: CompiledModel, grid: Grid) -> tuple[Values, _Names, _Names]:
+    """The first point at which the leads and the baths exist, and their names."""
     index = 0
     while True:
         point = _point(grid, index)
         try:
-            return point, tuple(lead.name for lead in model.leads(point))
+            leads = tuple(lead.name for lead in model.leads(point))
+            return point, leads, tuple(bath.name for bath in model.baths(point))
         except _INVALID as error:
             index += 1
             if index == grid.size:

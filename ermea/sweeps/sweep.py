@@ -5,24 +5,24 @@ from __future__ import annotations
 import logging
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing, suppress
 from numbers import Integral
 from os import PathLike
-from typing import TYPE_CHECKING, Unpack, cast
+from typing import TYPE_CHECKING, Unpack
 
 import xarray
 from tqdm import tqdm
 
 from ermea.runtime.compiled import CompiledModel, ModelLike, model_of
 from ermea.runtime.errors import warn
-from ermea.runtime.kernel import Kernel
 from ermea.runtime.options import Options, SweepOptions, lists_options
 from ermea.runtime.parameters import Params, check_names, named
 from ermea.runtime.system import Array
 from ermea.solving import EquationLike, kernel_of
 from ermea.sweeps.chunks import first_size, solve_chunks
 from ermea.sweeps.executors import Cluster, Executor, InProcess, LocalProcesses
+from ermea.sweeps.means import Mean, parameters_of, read_means
 from ermea.sweeps.output import Output
 from ermea.sweeps.plan import Grid, make_plan
 from ermea.sweeps.points import Job
@@ -30,12 +30,10 @@ from ermea.sweeps.remarks import Messages
 from ermea.sweeps.results import Chunk, Results
 from ermea.sweeps.roles import Roles, find_roles
 from ermea.sweeps.summary import summary, total_failure
-from ermea.sweeps.worker import module_source, pack
+from ermea.sweeps.worker import pack
 
 if TYPE_CHECKING:
     from distributed import Client
-
-    from ermea.symbolic import Variant
 
 _log = logging.getLogger(__name__)
 
@@ -48,6 +46,7 @@ def sweep(
     equation: EquationLike,
     params: Params | None = None,
     *,
+    expect: Mapping[str, object] | None = None,
     output: str | PathLike[str] | None = None,
     overwrite: bool = False,
     jobs: int = 1,
@@ -58,6 +57,7 @@ def sweep(
 ) -> xarray.Dataset:
     """Solve at every combination of the values in `params`. Arrays become dimensions, in order.
 
+    expect: operators by name, such as {"photons": Dagger(a) * a}. Each mean becomes a variable.
     output: a netCDF file. The same call resumes an interrupted sweep, and returns a finished one.
     overwrite: replace whatever else has that name, and compute a finished sweep again.
     jobs: the number of local processes. client: a Dask client, instead.
@@ -73,10 +73,10 @@ def sweep(
     settings = Options.from_keywords(**options, progress=progress and in_process)
     kernel = kernel_of(equation)
     check_names(values, sorted({*compiled.parameters, *kernel.parameters}))
-    source = _source(equation, kernel)
+    means = read_means(expect, compiled, values)
     grid = Grid(values)
     roles = find_roles(compiled, grid)
-    plan = make_plan(compiled, roles, kernel, source, grid, settings, energy_unit)
+    plan = make_plan(compiled, roles, kernel, means, grid, settings, energy_unit)
     results = Results(plan)
     _log.info("sweep of %s on %d points along %s", kernel.name, grid.size, grid.axes)
 
@@ -90,10 +90,10 @@ def sweep(
     with ExitStack() as stack:
         if file:
             results = stack.enter_context(file).start(results)
-        job = Job(kernel, compiled, settings, len(plan.leads))
-        order = _order(compiled, roles, grid)
+        job = Job(kernel, compiled, settings, plan.columns, means)
+        order = _order(compiled, roles, means, grid)
         pending = order[~results.done[order]]
-        with closing(_executor(job, source, jobs, client)) as executor:
+        with closing(_executor(job, jobs, client)) as executor:
             chunks = solve_chunks(plan, pending, executor, first_size(compiled.state_count))
             _collect(chunks, results, file, progress=progress)
         if results.failures.count() == grid.size:
@@ -126,30 +126,20 @@ def _is_dask_client(client: object) -> bool:
     return False
 
 
-def _source(equation: EquationLike, kernel: Kernel) -> str | None:
-    """The generated code of an equation, unless it is a built-in one."""
-    if kernel.filters.__module__ == f"ermea.generated.{kernel.name}":
-        return None
-    if kernel is getattr(equation, "KERNEL", equation):
-        return module_source(kernel.filters)
-    from ermea.codegen import variant_source  # Not above, since it loads sympy.
-
-    return variant_source(cast("Variant", equation))
-
-
-def _executor(job: Job, source: str | None, jobs: int, client: Client | None) -> Executor:
+def _executor(job: Job, jobs: int, client: Client | None) -> Executor:
     if client is not None:
         _log.info("solving on a Dask cluster")
-        return Cluster(pack(job, source), client)
+        return Cluster(pack(job), client)
     _log.info("solving in %s", "this process" if jobs == 1 else f"{jobs} local processes")
-    return InProcess(job) if jobs == 1 else LocalProcesses(pack(job, source), jobs)
+    return InProcess(job) if jobs == 1 else LocalProcesses(pack(job), jobs)
 
 
-def _order(model: CompiledModel, roles: Roles, grid: Grid) -> Array:
-    """A new coupling ends a batch, and a new Hamiltonian needs a new spectrum."""
+def _order(model: CompiledModel, roles: Roles, means: Mapping[str, Mean], grid: Grid) -> Array:
+    """A new coupling or operator ends a batch, and a new Hamiltonian needs a new spectrum."""
     # The highest bias needs the most eigenstates, which cost less at once than in many steps.
     falling = roles.biases if model.state_count >= _MANY_STATES else ()
-    return grid.order([*model.coupling_parameters, *roles.hamiltonian], falling)
+    slowest = [*model.coupling_parameters, *parameters_of(means), *roles.hamiltonian]
+    return grid.order(slowest, falling)
 
 
 def _collect(

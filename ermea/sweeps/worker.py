@@ -2,37 +2,48 @@
 
 from __future__ import annotations
 
-import inspect
-import linecache
+import io
 import math
 import os
 import pickle
 import queue
+import sys
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import cast
 
 import ermea
 from ermea.runtime.compiled import CompiledModel
+from ermea.runtime.kernel import Kernel
 from ermea.runtime.resources import memory_allowance, single_thread
-from ermea.solving import kernel_of
+from ermea.solving import EquationLike, kernel_of
+from ermea.sources import PortableKernel, load_module, module_source
 from ermea.sweeps.points import Job, Points, Solved
 
+_Reduced = tuple[Callable[..., object], tuple[object, ...]]
 
-def pack(job: Job, source: str | None) -> bytes:
-    """The job for another process. Without generated source, the equation is a built-in."""
-    equation = job.kernel.name, job.kernel.source_hash, source
+
+def pack(job: Job) -> bytes:
+    """The job for another process."""
+    content = io.BytesIO()
     try:
-        content = pickle.dumps((equation, _portable(job.model), job.options, job.lead_count))
+        _Packer(content).dump(replace(job, model=cast(CompiledModel, _portable(job.model))))
     except (AttributeError, TypeError, pickle.PicklingError) as error:
         raise TypeError(f"this model cannot be sent to other processes: {error}") from None
-    return ermea.__version__.encode() + b"\n" + content
+    return ermea.__version__.encode() + b"\n" + content.getvalue()
 
 
-def module_source(function: Callable[..., object]) -> str:
-    """The text of the generated module that defines a function; empty if it is gone."""
-    return "".join(linecache.getlines(inspect.getfile(function)))
+class _Packer(pickle.Pickler):
+    """Sends each equation as its kernel, so that no worker has to prove a variant again."""
+
+    def reducer_override(self, value: object) -> _Reduced:
+        symbolic = sys.modules.get("ermea.symbolic")
+        is_variant = symbolic is not None and isinstance(value, symbolic.Variant)
+        if is_variant or isinstance(value, Kernel):
+            return PortableKernel(kernel_of(cast("EquationLike", value))).__reduce__()
+        return cast(_Reduced, NotImplemented)
 
 
 @dataclass(frozen=True)
@@ -56,9 +67,7 @@ def _portable(model: CompiledModel) -> CompiledModel | _ModelSource:
 
 
 def _load_model(text: str, source_hash: str) -> CompiledModel:
-    from ermea.codegen import load_source  # Not above, since it loads sympy.
-
-    model: CompiledModel = load_source(text).MODEL
+    model: CompiledModel = load_module(text).MODEL
     if model.source_hash != source_hash:
         raise RuntimeError("the model's module has changed on disk since it was imported")
     return model
@@ -70,17 +79,10 @@ def _unpack(packed: bytes) -> Job:
     if version.decode() != ermea.__version__:
         raise RuntimeError(f"a worker has ermea {ermea.__version__}, not {version.decode()}")
     try:
-        (equation, source_hash, source), model, options, lead_count = pickle.loads(content)
+        job: Job = pickle.loads(content)
     except (AttributeError, ImportError) as error:
         raise RuntimeError(f"a worker cannot import a part of the model: {error}") from None
-    if source is not None:
-        from ermea.codegen import load_source  # Not above, since it loads sympy.
-
-        equation = load_source(source)
-    kernel = kernel_of(equation)
-    if kernel.source_hash != source_hash:
-        raise RuntimeError(f"a worker has another version of the equation {kernel.name!r}")
-    return Job(kernel, model, options, lead_count)
+    return job
 
 
 _one_at_a_time = threading.Lock()

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 import ermea
 from ermea.runtime.compiled import CompiledModel
-from ermea.symbolic import c, n
+from ermea.symbolic import Dagger, b, c, n
 
 WIDTH = 2 * np.pi * 0.01**2 * 0.5
 
@@ -31,6 +31,39 @@ def level(*, gate="Vg", names=("L", "R"), coupling=0.01, beta=20.0):
 def level_current(bias, gate, beta=20.0):
     """The closed form of the current from the first lead of `level`."""
     return WIDTH / 2 * (expit(beta * (bias / 2 - gate)) - expit(beta * (-bias / 2 - gate)))
+
+
+A = b("a", levels=12)
+PHOTONS = Dagger(A) * A
+
+
+def cavity(*, equation=None):
+    """A mode of frequency w between a bath at the temperature T and one at 0.1. It has no leads."""
+    w, hot = sympy.symbols("w T", real=True)
+    baths = [
+        ermea.Bosons("hot", [A], ermea.Ohmic(1e-3, 5.0), 1 / hot, equation),
+        ermea.Bosons("cold", [A], ermea.Ohmic(3e-3, 5.0), 10.0),
+    ]
+    return ermea.Model(w * PHOTONS, baths=baths)
+
+
+def cavity_truth(w, hot):
+    """The closed forms of its photons, and of the heat from the first bath."""
+    rate = 2 * np.pi * 1e-3 * w * np.exp(-w / 5)
+    first, second = 1 / np.expm1(w / hot), 1 / np.expm1(10 * w)
+    return (first + 3 * second) / 4, 0.75 * w * rate * (first - second)
+
+
+def leaky_level():
+    """`level`, which also loses its electron at the rate `loss`."""
+    plain = level()
+    leak = ermea.Collapse("leak", c(0), sympy.Symbol("loss", real=True))
+    return ermea.Model(plain.hamiltonian, plain.leads, [leak])
+
+
+def leaky_occupation(bias, gate, loss):
+    filling = expit(20 * (bias / 2 - gate)) + expit(20 * (-bias / 2 - gate))
+    return WIDTH * filling / (2 * WIDTH + loss)
 
 
 class Tripwire(CompiledModel):

@@ -8,11 +8,12 @@ import ermea
 from ermea.runtime.options import Options
 from ermea.solving import kernel_of
 from ermea.sweeps import points
-from ermea.sweeps.columns import BY_LEAD, row_places
+from ermea.sweeps.columns import CURRENTS, Columns
 from ermea.symbolic import Dagger, c, n
 
 V, GATE, DETUNING, BETA, COUPLING = sympy.symbols("V gate detuning beta coupling")
-PLACES = row_places(leads=2)
+COLUMNS = Columns(("L", "R"))
+PLACES = COLUMNS.places
 
 
 def double_dot(phase):
@@ -41,7 +42,7 @@ def test_batch_equals_single_points(equation, window, phase, monkeypatch):
         "detuning": np.repeat([0.0, 0.3], 12),
         "coupling": np.tile([0.05, 0.4], 12),
     }
-    job = points.Job(kernel_of(equation), double_dot(phase), Options(window=window), lead_count=2)
+    job = points.Job(kernel_of(equation), double_dot(phase), Options(window=window), COLUMNS)
     alone = []
     solve = points.solve_quietly
     monkeypatch.setattr(points, "solve_quietly", lambda *x: alone.append(x) or solve(*x))
@@ -52,8 +53,8 @@ def test_batch_equals_single_points(equation, window, phase, monkeypatch):
     single, _, batched = job.solve(grid)
     assert not batched
     assert (together.failures, together.warnings) == (single.failures, single.warnings)
-    trusted = single.numbers[:, PLACES["error"]] < 1e-9
-    for name in (*BY_LEAD, "particles", "purity", "dimension"):
+    trusted = single.numbers[:, PLACES["error"].start] < 1e-9
+    for name in (*CURRENTS, "particles", "purity", "dimension"):
         found, expected = (x.numbers[trusted, PLACES[name]] for x in (together, single))
         assert found == pytest.approx(expected, rel=1e-7, abs=1e-30)
 
@@ -61,7 +62,9 @@ def test_batch_equals_single_points(equation, window, phase, monkeypatch):
 def test_failed_point_leaves_the_others():
     grid = {"V": np.ones(5), "gate": np.zeros(5), "detuning": np.zeros(5)}
     grid |= {"coupling": np.full(5, 0.05), "beta": np.array([5.0, 5.0, -1.0, 5.0, 5.0])}
-    answers = points.Job(kernel_of("perlind"), double_dot(1), Options(), 2).solve(grid).answers
+    answers = (
+        points.Job(kernel_of("perlind"), double_dot(1), Options(), COLUMNS).solve(grid).answers
+    )
     ((kind, text),) = answers.failures[2]
     assert kind is ValueError
     assert "negative temperature" in text

@@ -258,11 +258,11 @@ def test_the_draft_of_a_sweep_that_was_killed_in_its_final_write_goes(model, out
 
 
 def test_a_newer_format_is_refused(model, out, journal):
-    journal.write_bytes(journal.read_bytes().replace(b"format 1\n", b"format 2\n", 1))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    journal.write_bytes(journal.read_bytes().replace(b"format 1\n", b"format 3\n", 1))
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         ermea.sweep(model, "crb", PARAMS, output=out)
-    ermea.sweep(model, "crb", PARAMS).assign_attrs(ermea_format=2).to_netcdf(out)
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    ermea.sweep(model, "crb", PARAMS).assign_attrs(ermea_format=3).to_netcdf(out)
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         ermea.load(out)
 
 
