@@ -24,8 +24,10 @@ _IMPORTS = {
 class Coefficients:
     """The expressions of one model, as functions of `params`."""
 
-    def __init__(self, parameters: Iterable[str], *, lay_out: bool = True) -> None:
-        self._names = Namespace()
+    def __init__(
+        self, parameters: Iterable[str], *, taken: Iterable[str] = (), lay_out: bool = True
+    ) -> None:
+        self._names = Namespace(taken)
         # Without assumptions, since a model's parameter may be complex.
         self._symbols = {name: sympy.Symbol(self._names.add(name)) for name in parameters}
         symbols = {symbol: name for name, symbol in self._symbols.items()}

@@ -6,7 +6,6 @@ the request cannot be carried out.
 
 from __future__ import annotations
 
-import dataclasses
 import keyword
 import runpy
 import sys
@@ -14,18 +13,13 @@ import traceback
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-from sympy import Expr
-
 from ermea import generated
 from ermea.codegen.compiler import kernel_source
 from ermea.codegen.layout import identifier, literal
-from ermea.codegen.models import LeadPlan, ModelPlan, model_source
+from ermea.codegen.models import model_source
 from ermea.codegen.rendering import MARKER
-from ermea.model import Lead, Model
-from ermea.readers import densities
-from ermea.runtime.bands import Chain, Flat, Tabulated
-from ermea.runtime.system import Label
+from ermea.model import Model
+from ermea.model_plan import UnwritableError, plan_model
 from ermea.storage import replacing
 from ermea.symbolic import Variant
 from ermea.symbolic.equations import BUILT_IN
@@ -68,7 +62,7 @@ def generate(file: Path | None, output: Path | None, check: bool) -> int:
             _write(texts, output)
     except ValueError as error:
         return _fail(error, 1)
-    except (_RequestError, OSError) as error:
+    except (_RequestError, UnwritableError, OSError) as error:
         return _fail(error, 2)
     for path, problem in sorted(problems.items()):
         advice = "delete it" if problem == "left over" else "run `ermea generate`"
@@ -144,38 +138,8 @@ def _modules(definitions: Mapping[str, Variant | Model]) -> dict[str, str]:
         if isinstance(value, Variant):
             texts[name] = kernel_source(value)
         else:
-            texts[name] = model_source(_model_plan(variable, value))
+            texts[name] = model_source(plan_model(variable, value))
     return texts
-
-
-def _model_plan(name: str, model: Model) -> ModelPlan:
-    compiled = model.compiled
-    return ModelPlan(
-        name=name,
-        source_hash=compiled.source_hash,
-        labels=compiled.labels,
-        groups=compiled.groups,
-        terms=model.layout.indexed(model.hamiltonian.terms),
-        leads=[_lead_plan(lead, compiled.labels) for lead in model.leads],
-        parameters=compiled.parameters,
-        coupling_parameters=compiled.coupling_parameters,
-        assumptions=compiled.assumptions,
-    )
-
-
-def _lead_plan(lead: Lead, labels: tuple[Label, ...]) -> LeadPlan:
-    kind = type(lead.band)
-    if kind not in (Chain, Flat, Tabulated, densities.Tabulated):
-        raise _RequestError(f"lead {lead.name!r}: a {kind.__name__} cannot be written to a module")
-    fields: dict[str, Expr | float | tuple[float, ...]] = {}
-    for field in dataclasses.fields(lead.band):
-        value = getattr(lead.band, field.name)
-        if isinstance(value, np.ndarray):
-            fields[field.name] = tuple(value.tolist())
-        elif field.init and value != field.default:
-            fields[field.name] = value
-    channels = [{labels.index(mode): x for mode, x in row.items()} for row in lead.amplitudes]
-    return LeadPlan(lead.name, channels, kind.__name__, fields, lead.mu, lead.beta)
 
 
 def _content(path: Path) -> str:

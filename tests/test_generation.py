@@ -1,12 +1,15 @@
 """`ermea check`, `ermea generate`, and model modules."""
 
 import runpy
+import subprocess
+import sys
 
 import pytest
 from places import ROOT
 from variants import assert_tidy
 
 import ermea
+from ermea.codegen import load_source
 from ermea.examples import benzene
 from ermea.generation import check, generate
 
@@ -69,6 +72,73 @@ def test_model_module_with_parameters_everywhere(source, tmp_path):
     found, expected = (ermea.solve(x, "perlind", params).current for x in (compiled, model))
     assert found == pytest.approx(expected, rel=1e-10)
     assert_tidy(tmp_path / "generated")
+
+
+MIXED = """
+import math, sympy, ermea
+from ermea.codegen import compile_variant
+from ermea.generated import davies as module
+
+# Parameters with the names of what the module imports or defines.
+g, w, rate, scale = sympy.symbols("Ohmic TABLE_1 CompiledCollapse davies", positive=True)
+a, S, x = b("a", levels=3), spin(0, s=1), majoranas(0)[0]
+H = 0.3 * n(0) + 0.2 * n(1) + w * Dagger(a) * a + 0.4 * S.z**2 + 0.05 * S.y
+H += g * n(0) * (a + Dagger(a)) + 0.1 * (c(0) * c(1) + Dagger(c(0) * c(1))) + a**3 + Dagger(a) ** 3
+mine = Variant("mine", scale * k1)
+mixed = ermea.Model(
+    H,
+    [
+        ermea.Lead("L", [0.02 * x * (1 + g * S.x)], ermea.Lorentzian(5, 1, g), 0.4, 4, mine),
+        ermea.Lead('R"', [0.02 * c(1)], ermea.WideBand(g), -0.4, 4, compile_variant(crb + k1)),
+    ],
+    [
+        ermea.Bosons("ohmic", [a, S.z], ermea.Ohmic(g / 99, 2, 3), math.inf, "davies"),
+        ermea.Bosons("drude", [S.x], ermea.DrudeLorentz(1e-3, w), 3, module),
+        ermea.Bosons("mode", [a + Dagger(a)], ermea.DampedMode(0.01, w, 0.2), 3 * w, mine),
+        ermea.Bosons("table", [S.minus], ermea.Tabulated([0, 9], [0, 1e-3]), 3),
+        ermea.Collapse("loss", 1j * c(0), rate),
+    ],
+    [ermea.AtMost(Dagger(a) * a + S.z, 1)],
+)
+qubit = ermea.Model(spin(0, s=0.5).z, baths=[ermea.Collapse("up", spin(0, s=0.5).plus, 1)])
+"""
+MIXED_PARAMS = {"Ohmic": 0.1, "TABLE_1": 2.0, "CompiledCollapse": 1e-3, "davies": 1.5}
+
+
+@pytest.mark.filterwarnings("ignore::ermea.ErmeaWarning")
+def test_modules_of_any_system_and_reservoir_are_their_models(source, tmp_path):
+    file, folder = source(MIXED), tmp_path / "generated"
+    assert generate(file, None, check=False) == 0
+    model = runpy.run_path(str(file))["mixed"]
+    module = load_source((folder / "mixed.py").read_text(encoding="utf-8"))
+    for name in ("format", "source_hash", "modes", "parameters", "coupling_parameters"):
+        assert getattr(module.MODEL, name) == getattr(model.compiled, name)
+    expected = ermea.solve(model, "perlind", MIXED_PARAMS, lamb_shift=False).heat_current
+    found = ermea.sweep(module, "perlind", MIXED_PARAMS, lamb_shift=False, jobs=2)["heat_current"]
+    assert found.values.tolist() == pytest.approx(list(expected.values()), rel=1e-8)
+    assert_tidy(folder)
+    script = (
+        "import sys, mixed, qubit; from ermea.generated import k1\n"
+        f"mixed.MODEL.bind({MIXED_PARAMS}); print(k1.solve(qubit).purity)\n"
+        "assert not {'sympy', 'jinja2'} & set(sys.modules)"
+    )
+    purity = subprocess.check_output([sys.executable, "-c", script], cwd=folder)
+    assert float(purity) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("Own(1, 1), 1", "bath 'B': a Own cannot be written"),
+        ("ermea.Ohmic(1, 1), 1, replace(KERNEL, secular=True)", "the equation of 'B' cannot be"),
+    ],
+)
+def test_what_has_no_text_is_refused_by_name(source, capsys, arguments, message):
+    text = "import ermea\nfrom dataclasses import replace\nfrom ermea.generated.k1 import KERNEL\n"
+    text += "class Own(ermea.Ohmic): pass\n"
+    text += f"x = ermea.Model(n(0), baths=[ermea.Bosons('B', [n(0)], {arguments})])"
+    assert generate(source(text), None, check=False) == 2
+    assert message in capsys.readouterr().err
 
 
 def test_check_finds_missing_stale_and_left_over_modules(source, tmp_path, capsys):
