@@ -6,15 +6,16 @@ import ast
 import cmath
 import math
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import sympy
 from sympy import Expr
 
 from ermea.readers.text import quoted
-from ermea.symbolic import Dagger, c, n
+from ermea.symbolic import Dagger, c, majoranas, n
+from ermea.symbolic.operators import SpinOperators
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 30
@@ -29,6 +30,17 @@ _FUNCTIONS = {"abs": sympy.Abs, "conjugate": sympy.conjugate} | {
 }
 _MODE_OPERATORS = {"c": (c, 1), "n": (n, 2)}
 RESERVED = frozenset({*_CONSTANTS, *_FUNCTIONS, *_MODE_OPERATORS, "Dagger"})
+_TERMS_OF_COMPONENT = {"x": 2, "y": 2, "z": 1, "plus": 1, "minus": 1}
+_NOT_CALLED = {
+    "b": "declare an oscillator under [oscillators], and write its name",
+    "spin": "declare a spin under [spins], and write its name, as in S.z",
+    "majoranas": "majoranas(...) is a pair: take one, as in majoranas(0)[1]",
+}
+
+NamedMode: TypeAlias = Expr | SpinOperators
+"""An oscillator's annihilator, or a spin."""
+
+Declared: TypeAlias = NamedMode | list[NamedMode]
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -98,11 +110,27 @@ def _label(node: ast.expr) -> int | str:
     raise ValueError("labels are whole numbers or quoted words, as in c(0, 'up')")
 
 
+def _head(node: ast.expr) -> str:
+    """The name that calls, indices and attributes start from; empty if there is none."""
+    while isinstance(node, ast.Call | ast.Subscript | ast.Attribute):
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return node.id if isinstance(node, ast.Name) else ""
+
+
+def _index(node: ast.expr, name: str, count: int) -> int:
+    match node:
+        case ast.Constant(value=int() as k) if not isinstance(k, bool) and k < count:
+            return k
+    raise ValueError(f"the index of {name} must be a whole number from 0 to {count - 1}")
+
+
 class _Parser:
-    def __init__(self, parameters: Iterable[str], operators: bool) -> None:
+    def __init__(self, parameters: Iterable[str], modes: Mapping[str, Declared] | None) -> None:
+        """With None for `modes`, operators are refused."""
         # Python's parser normalises names in this way.
         self._names = {unicodedata.normalize("NFKC", name): name for name in parameters}
-        self._operators = operators
+        self._modes = {unicodedata.normalize("NFKC", k): x for k, x in (modes or {}).items()}
+        self._operators = modes is not None
 
     def value(self, node: ast.expr, depth: int) -> _Value:
         if depth > MAX_DEPTH:
@@ -111,8 +139,20 @@ class _Parser:
         match node:
             case ast.Constant(value=int() | float() | complex() as x) if not isinstance(x, bool):
                 return _constant(x)
+            case ast.Subscript(ast.Call(ast.Name("majoranas"), labels, []), k) if self._operators:
+                pair = majoranas(*map(_label, labels))
+                return _Value(pair[_index(k, "majoranas(...)", 2)], terms=2, operators=1)
+            case _ if _head(node) in self._modes:
+                return self._declared(node)
             case ast.Name(id=name):
                 return self._name(name)
+            case ast.Call(ast.Name(name)) | ast.Attribute(ast.Call(ast.Name(name))) if (
+                self._operators and name in _NOT_CALLED
+            ):
+                raise ValueError(_NOT_CALLED[name])
+            case ast.Attribute(attr=part) if self._operators and part in _TERMS_OF_COMPONENT:
+                name = _head(node)
+                raise ValueError(f"{name!r} is not a spin; {suggestion(name, self._modes)}")
             case ast.UnaryOp(op=ast.UAdd() | ast.USub()) | ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._sum(node, depth)
             case ast.BinOp(left=left, op=ast.Pow(), right=right):
@@ -136,8 +176,33 @@ class _Parser:
             return _Value(sympy.Symbol(self._names[name], real=True), degree=1)
         if name in _CONSTANTS:
             return _constant(_CONSTANTS[name])
-        hint = suggestion(name, self._names.values())
-        raise ValueError(f"{name!r} is not among the parameters; {hint}")
+        hint = suggestion(name, [*self._names.values(), *self._modes])
+        known = "parameters, oscillators and spins" if self._modes else "parameters"
+        raise ValueError(f"{name!r} is not among the {known}; {hint}")
+
+    def _declared(self, node: ast.expr) -> _Value:
+        """`a`, `a[0]`, `S.z` or `S[0].z`."""
+        owner, part = (node.value, node.attr) if isinstance(node, ast.Attribute) else (node, "")
+        mode, written = self._mode(owner), ast.unparse(owner)
+        if not isinstance(mode, SpinOperators):
+            if part:
+                raise ValueError(f"an oscillator has only {written} and Dagger({written})")
+            return _Value(mode, operators=1)
+        if part not in _TERMS_OF_COMPONENT:
+            raise ValueError(f"a spin has {written}.x, .y, .z, .plus and .minus")
+        return _Value(getattr(mode, part), _TERMS_OF_COMPONENT[part], operators=1)
+
+    def _mode(self, node: ast.expr) -> NamedMode:
+        match node:
+            case ast.Name(name):
+                if isinstance(mode := self._modes[name], list):
+                    raise ValueError(f"{name} has a count, so it needs an index, as in {name}[0]")
+                return mode
+            case ast.Subscript(ast.Name(name), index):
+                if not isinstance(modes := self._modes[name], list):
+                    raise ValueError(f"{name} has no count, so it takes no index")
+                return modes[_index(index, name, len(modes))]
+        raise ValueError("oscillators and spins are written as a, Dagger(a), a[0], S.z or S[0].z")
 
     def _sum(self, node: ast.expr, depth: int) -> _Value:
         """A long sum is a deep tree, so it is walked in a loop."""
@@ -173,18 +238,29 @@ class _Parser:
 
 
 def parse_expression(text: str, parameters: Iterable[str] = (), *, operators: bool = False) -> Expr:
-    """A sympy expression in the real `parameters` and, with `operators`, in c, n and Dagger."""
+    """A sympy expression in the real `parameters` and, with `operators`, in those of fermions."""
+    return _parse(text, _Parser(parameters, {} if operators else None)).expression
+
+
+def parse_operator(
+    text: str, parameters: Iterable[str], modes: Mapping[str, Declared]
+) -> tuple[Expr, float]:
+    """Likewise with these oscillators and spins, and a bound on its terms when multiplied out."""
+    return _parse(text, _Parser(parameters, modes))[:2]
+
+
+def _parse(text: str, parser: _Parser) -> _Value:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{quoted(text)} is longer than {MAX_LENGTH} characters; split it")
     source = " ".join(text.replace("^", "**").splitlines()).strip()
     if source == "inf":
-        return sympy.oo
+        return _Value(sympy.oo)
     try:
         # Python would drop the rest after #, and warn about a backslash.
         if "#" in source or "\\" in source:
             raise ValueError("# and \\ are not allowed")
         tree = ast.parse(source, mode="eval")
-        return _Parser(parameters, operators).value(tree.body, 0).expression
+        return parser.value(tree.body, 0)
     except SyntaxError as error:
         problem = f"{error.msg} (a product needs its *)"
     except (RecursionError, MemoryError):

@@ -124,7 +124,7 @@ def test_bands(read, text, band):
     ("old", "new", "message"),
     [
         ("version = 1", "", "version = 1"),
-        ("version = 1", "version = 2\nnovelty = 1", "upgrade"),
+        ("version = 1", "version = 3\nnovelty = 1", "upgrade"),
         ("equation", "equaton", "did you mean 'equation'"),
         ('"k1"', '"variant.py"', "equation: 'variant.py' is not known"),
         ('"k1"', '"k1"\nenergy_unit = "meV"', "energy_unit"),
