@@ -94,8 +94,9 @@ def _parser() -> argparse.ArgumentParser:
     add("result", type=Path, metavar="OUT.nc")
     output(add, "PICTURE", "a .png, .pdf or .svg file (default: OUT.png)")
     add("--kind", choices=_KINDS, help="(default: current on one axis, stability on two)")
-    add("--lead", metavar="NAME", help="whose current to draw")
-    add("--bias", metavar="NAME", help="the upward axis of a stability diagram")
+    add("--variable", metavar="NAME", help="instead, draw this: heat_current, a mean, ...")
+    add("--lead", "--reservoir", metavar="NAME", help="whose current to draw")
+    add("--bias", metavar="NAME", help="the upward axis of a map")
     add(
         "--at",
         action="append",
@@ -153,6 +154,7 @@ def _run(arguments: argparse.Namespace) -> int:
             task.model,
             task.equation,
             task.params,
+            expect=task.expect,
             output=output,
             overwrite=arguments.overwrite,
             jobs=arguments.jobs,
@@ -178,12 +180,14 @@ def _client(address: str) -> Client:
 
 
 def _print_state(dataset: Dataset) -> None:
+    from ermea.sweeps.columns import reservoir_dimensions
+
     print(f"Steady state of {dataset.attrs['equation']}")
     for name, values in dataset.data_vars.items():
-        if "lead" in values.dims:
-            pairs = zip(values["lead"].values, values.values, strict=True)
-            print(f"  {name:16}", ", ".join(f"{lead}: {value:.9g}" for lead, value in pairs))
-        elif values.dtype.kind == "f":
+        if across := reservoir_dimensions(values):
+            pairs = zip(values[across[0]].values, values.values, strict=True)
+            print(f"  {name:16}", ", ".join(f"{owner}: {value:.9g}" for owner, value in pairs))
+        elif values.dtype.kind in "fc":
             print(f"  {name:16} {values.item():.9g}")
 
 
@@ -193,7 +197,10 @@ def _plot(arguments: argparse.Namespace) -> int:
     from ermea import plots
     from ermea.sweeps.columns import NOT_COMPUTED
     from ermea.sweeps.files import load
+    from ermea.sweeps.plan import mean_names
 
+    if arguments.kind and arguments.variable:
+        raise ValueError("--kind and --variable each say what to draw: give only one")
     picture = arguments.output or arguments.result.with_suffix(".png")
     if not picture.suffix or picture.resolve() == arguments.result.resolve():
         raise ValueError(f"the picture needs a name of its own, such as {picture.stem}_plot.png")
@@ -210,9 +217,15 @@ def _plot(arguments: argparse.Namespace) -> int:
     if len(axes) > 2:
         raise ValueError(f"the sweep has the axes {axes}: fix all but two with --at NAME=VALUE")
     kind = arguments.kind or ("stability" if len(axes) == 2 else "current")
+    variable = arguments.variable
+    if not (variable or arguments.kind or "current" in dataset):
+        means = () if arguments.lead else mean_names(dataset)
+        variable = (*means, "heat_current")[0]
     figure = Figure(layout="constrained")
     ax = figure.subplots()
-    if kind == "stability" or (len(axes) == 2 and kind != "coherence"):
+    if variable:
+        plots.variable(dataset, variable, reservoir=arguments.lead, bias=arguments.bias, ax=ax)
+    elif kind == "stability" or (len(axes) == 2 and kind != "coherence"):
         quantity = "current" if kind == "current" else "conductance"
         plots.stability_diagram(
             dataset, bias=arguments.bias, lead=arguments.lead, quantity=quantity, ax=ax

@@ -11,6 +11,7 @@ from matplotlib.colors import CenteredNorm
 
 from ermea.runtime.parameters import name_of
 from ermea.runtime.system import Array
+from ermea.sweeps.columns import reservoir_dimensions
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -25,6 +26,7 @@ __all__ = [
     "populations",
     "spectrum",
     "stability_diagram",
+    "variable",
 ]
 
 _COST = r"cost $\chi = E - \bar\mu N$"
@@ -89,27 +91,48 @@ def stability_diagram(
     one whose current grows most with it. Points without a result are grey.
     """
     if quantity not in ("conductance", "current"):
-        raise ValueError(f"quantity must be 'conductance' or 'current', not {quantity!r}")
+        raise ValueError(
+            f"quantity must be 'conductance' or 'current', not {quantity!r}; "
+            "`plots.variable` draws any other"
+        )
     values = _currents(dataset, 2)
-    axes = _swept(values)
-    bias = _bias(dataset, axes) if bias is None else name_of(bias)
-    if bias not in axes:
-        raise ValueError(f"bias must be one of the axes {axes}, not {bias!r}")
-    (gate,) = (name for name in axes if name != bias)
+    bias = _bias(dataset, _swept(values), bias)
     lead = _lead(values, lead, bias)
     if quantity == "conductance":
         shown, label = _slope(values, lead, bias)
     else:
         shown, label = values.sel(lead=lead), f"current from lead {lead}{_unit(values)}"
+    return _map(_axes(ax), shown.transpose(bias, ...), label, signed=True, **style)
+
+
+def variable(
+    dataset: Dataset,
+    name: str,
+    *,
+    reservoir: str | None = None,
+    bias: str | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Any number of a sweep, such as a mean or "heat_current": along one axis, or over two.
+
+    By default a current has a curve for each reservoir, and the map of the first. A complex mean
+    is drawn by its part, as in "field.imag". `bias` is the upward axis of a map.
+    """
+    values, label = _numbers(dataset, name)
+    count = 2 if sum(values.sizes[axis] > 1 for axis in _swept(values)) > 1 else 1
+    parts = _by_reservoir(_prepared(values, count), reservoir)
+    first, shown = next(iter(parts.items()))
+    if first and (count == 2 or len(parts) == 1):
+        label += f" from {first}"
+    if count == 2:
+        grid = shown.transpose(_bias(dataset, _swept(shown), bias), ...)
+        return _map(_axes(ax), grid, label, signed=bool(grid.min() < 0 < grid.max()), **style)
     ax = _axes(ax)
-    defaults: dict[str, Any] = {"cmap": "RdBu_r", "shading": "nearest", "rasterized": True}
-    if not style.keys() & {"vmin", "vmax"}:
-        defaults["norm"] = CenteredNorm()
-    grid = shown.transpose(bias, gate)
-    mesh = ax.pcolormesh(grid[gate].values, grid[bias].values, grid.values, **defaults | style)
-    ax.set_facecolor("0.7")
-    ax.figure.colorbar(mesh, ax=ax).set_label(label, parse_math=False)
-    _label(ax, gate, bias)
+    for owner, curve in parts.items():
+        _line(ax, curve, **{"label": f"from {owner}" if len(parts) > 1 else None} | style)
+    _label(ax, _swept(shown)[0], label)
+    _legend(ax)
     return ax
 
 
@@ -121,8 +144,8 @@ def spectrum(state: SteadyState, *, span: float | None = None, ax: Axes | None =
     elif not span > 0:
         raise ValueError(f"span must be positive, not {span}")
     shown = costs <= costs.min() + span
-    sectors, costs = sectors[shown].reshape(shown.sum(), -1), costs[shown]
-    # By particle number first, so that spin partners stand side by side.
+    sectors, costs = sectors[shown].astype(int), costs[shown]
+    # By the sum of the charges first, so that spin partners stand side by side.
     keys = np.column_stack([sectors.sum(axis=1), sectors])
     columns, place = np.unique(keys, axis=0, return_inverse=True)
     place, kept = place.ravel(), costs < state.threshold
@@ -133,11 +156,11 @@ def spectrum(state: SteadyState, *, span: float | None = None, ax: Axes | None =
             ax.hlines(costs[chosen], middle - 0.35, middle + 0.35, color=color, label=label)
     if state.threshold <= costs.min() + span < np.inf:
         ax.axhline(state.threshold, color="C3", linestyle="--", label="threshold")
-    labels = [", ".join(map(str, column[1:])) for column in columns]
+    labels = [", ".join(map(str, column[1:])) or "all states" for column in columns]
     ax.set_xticks(range(len(labels)), labels)
     if len(labels) > 10:
         ax.tick_params("x", labelrotation=90, labelsize="x-small")
-    ax.set(xlabel="sector (conserved particle numbers)", ylabel=_COST)
+    ax.set(xlabel="sector (conserved charges)", ylabel=_COST)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 
@@ -160,18 +183,20 @@ def convergence(state: SteadyState, *, ax: Axes | None = None) -> Axes:
 
 
 def populations(state: SteadyState, *, ax: Axes | None = None) -> Axes:
-    """The populations of the kept states against their cost, by particle number.
+    """The populations of the kept states against their cost, by particle number if it is conserved.
 
     Negative ones are drawn by their modulus and crossed. The axis ends at 1e-30.
     """
     states = state.states
     costs, weights = np.asarray(states.cost), np.asarray(states.population)
-    particles = np.reshape(states.sector, (len(costs), -1)).sum(axis=1)
+    counted = state._system.charges.particles
+    particles = (states.sector @ counted).astype(int)
     shown = np.abs(weights) >= _SMALLEST_POPULATION
     ax = _axes(ax)
     for number in np.unique(particles[shown]):
         chosen = shown & (particles == number)
-        ax.plot(costs[chosen], np.abs(weights[chosen]), "o", markersize=4, label=f"N = {number}")
+        label = f"N = {number}" if any(counted) else "kept states"
+        ax.plot(costs[chosen], np.abs(weights[chosen]), "o", markersize=4, label=label)
     if (negative := shown & (weights < 0)).any():
         ax.plot(costs[negative], -weights[negative], "kx", label="negative")
     if np.isfinite(state.threshold):
@@ -191,10 +216,40 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _swept(values: DataArray) -> list[str]:
-    return [str(name) for name in values.dims if name != "lead"]
+    return [str(name) for name in values.dims if name not in reservoir_dimensions(values)]
+
+
+def _numbers(dataset: Dataset, name: str) -> tuple[DataArray, str]:
+    """A variable as real numbers, and what to call them."""
+    known = [str(x) for x, values in dataset.data_vars.items() if values.dtype.kind in "iufc"]
+    stem, _, part = (name, "", "") if name in known else str(name).rpartition(".")
+    if stem not in known or part not in ("", "real", "imag"):
+        raise ValueError(f"the sweep has no numbers named {name!r}; it has {known}")
+    values = dataset[stem]
+    if part or np.iscomplexobj(values):
+        return getattr(values, part or "real"), f"{stem}.{part or 'real'}"
+    return values, name
+
+
+def _by_reservoir(values: DataArray, chosen: str | None) -> dict[str, DataArray]:
+    """Under the name "", values that belong to no reservoir."""
+    across = [x for x in reservoir_dimensions(values) if x in values.dims]
+    if not across:
+        if chosen is not None:
+            raise ValueError(f"{values.name!r} has no reservoirs to choose from")
+        return {"": values}
+    names: list[str] = values[across[0]].values.tolist()
+    if chosen is not None and chosen not in names:
+        raise ValueError(f"{values.name!r} has no {across[0]} {chosen!r}, only {names}")
+    return {name: values.sel({across[0]: name}) for name in names if chosen in (None, name)}
 
 
 def _currents(dataset: Dataset, count: int) -> DataArray:
+    if "current" not in dataset and "current_amperes" not in dataset:
+        raise ValueError(
+            "the sweep has no particle current, which takes a lead. Draw 'heat_current' or a mean "
+            "with `plots.variable` (--variable)"
+        )
     values = dataset["current_amperes" if "current_amperes" in dataset else "current"]
     return _prepared(values if "lead" in values.dims else values.expand_dims("lead"), count)
 
@@ -217,8 +272,12 @@ def _prepared(values: DataArray, count: int) -> DataArray:
     return values
 
 
-def _bias(dataset: Dataset, axes: list[str]) -> str:
-    """The first axis that drives the chemical potentials apart, or else the first."""
+def _bias(dataset: Dataset, axes: list[str], chosen: str | None) -> str:
+    """By default the first axis that drives the chemical potentials apart, or else the first."""
+    if chosen is not None:
+        if name_of(chosen) not in axes:
+            raise ValueError(f"bias must be one of the axes {axes}, not {name_of(chosen)!r}")
+        return name_of(chosen)
     recorded = json.loads(dataset.attrs.get("bias_parameters", "[]"))
     biases = (name for name in axes if name in recorded or (not recorded and _parts(dataset, name)))
     return next(biases, axes[0])
@@ -245,7 +304,9 @@ def _lead(values: DataArray, lead: str | None, axis: str) -> str:
         rises = values.diff(axis).sum(_swept(values)).values
         return names[int(np.argmax(rises))]
     if lead not in names:
-        raise ValueError(f"there is no lead {lead!r}; the leads are {names}")
+        raise ValueError(
+            f"there is no lead {lead!r}; the leads are {names}. (A bath has no particle current.)"
+        )
     return lead
 
 
@@ -267,6 +328,21 @@ def _line(ax: Axes, values: DataArray, **style: Any) -> None:
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     markers = {"marker": ".", "markevery": alone} if alone.any() and "marker" not in style else {}
     ax.plot(places, values.values, **markers | style)
+
+
+def _map(ax: Axes, grid: DataArray, label: str, *, signed: bool, **style: Any) -> Axes:
+    """The first axis of `grid` goes upwards. With `signed`, white is zero."""
+    defaults: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+    if signed:
+        defaults["cmap"] = "RdBu_r"
+        if not style.keys() & {"vmin", "vmax"}:
+            defaults["norm"] = CenteredNorm()
+    upward, across = _swept(grid)
+    mesh = ax.pcolormesh(grid[across].values, grid[upward].values, grid.values, **defaults | style)
+    ax.set_facecolor("0.7")
+    ax.figure.colorbar(mesh, ax=ax).set_label(label, parse_math=False)
+    _label(ax, across, upward)
+    return ax
 
 
 def _label(ax: Axes, horizontal: str, vertical: str) -> None:

@@ -154,3 +154,54 @@ def test_ctrl_c_says_how_to_resume_and_plot_shows_what_is_there(capsys):
     assert main(["plot", "dot.nc", "-o", "so_far.svg"]) == 0
     assert "unfinished" in capsys.readouterr().out
     assert "<svg" in Path("so_far.svg").read_text()
+
+
+QUBIT = """version = 2
+equation = "perlind"
+[parameters]
+up = {}
+down = {}
+[spins]
+S = {{ s = "1/2" }}
+[hamiltonian]
+terms = ["2 * S.z"]
+[[baths]]
+name = "pump"
+kind = "collapse"
+operator = "S.plus"
+rate = "up"
+[[baths]]
+name = "decay"
+kind = "collapse"
+operator = "S.minus"
+rate = "down"
+[expect]
+excited = "S.plus * S.minus"
+turned = "I * S.z"
+"""
+
+
+def test_run_prints_the_heat_and_the_means_of_a_model_without_leads(capsys):
+    Path("qubit.toml").write_text(QUBIT.format(0.1, 0.3))
+    assert main(["run", "qubit.toml"]) == 0
+    rows = dict(line.split(None, 1) for line in capsys.readouterr().out.splitlines())
+    assert (rows["heat_current"], rows["excited"]) == ("pump: 0.15, decay: -0.15", "0.25")
+    assert complex(rows["turned"]) == -0.25j
+    assert "current" not in rows
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "text"),
+    [
+        ("", 0, "excited"),
+        ("--variable turned.imag --at up=0.1", 0, "turned.imag"),
+        ("--reservoir decay", 0, "heat_current from decay"),
+        ("--kind stability", 1, "--variable"),
+        ("--variable photons", 1, "no numbers named 'photons'"),
+    ],
+)
+def test_plot_draws_a_model_without_leads(capsys, arguments, code, text):
+    Path("qubit.toml").write_text(QUBIT.format([0.1, 0.2], [0.3, 0.4]))
+    assert main(["run", "qubit.toml"]) == 0
+    assert main(["plot", "qubit.nc", "-o", "a.svg", *arguments.split()]) == code
+    assert text in (capsys.readouterr().err if code else Path("a.svg").read_text())

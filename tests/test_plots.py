@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import sympy
 from matplotlib.figure import Figure
-from sweep_models import level, level_current
+from sweep_models import PHOTONS, A, cavity, cavity_truth, leaky_level, level, level_current
 
 import ermea
 from ermea import plots
@@ -75,6 +75,52 @@ def test_a_picture_that_does_not_fit_the_sweep_is_refused(ax, diagram):
         plots.stability_diagram(diagram, lead="X", ax=ax)
     with pytest.raises(ValueError, match="bias must be one of"):
         plots.stability_diagram(diagram, bias="U", ax=ax)
+
+
+def test_means_and_heat_are_drawn_as_curves_and_maps(ax):
+    w, hot = np.array([1.0, 1.2, 1.5]), np.linspace(0.15, 0.4, 4)
+    result = ermea.sweep(cavity(), "davies", {"w": w, "T": hot}, expect={"n": PHOTONS, "a": A})
+    photons, heat = cavity_truth(w[:, None], hot)
+    plots.variable(result.sel(w=[1.0]), "heat_current", ax=ax)
+    assert [line.get_label() for line in ax.lines] == ["from hot", "from cold"]
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], [heat[0], -heat[0]], 1e-6)
+    for arguments, choices, values, label in [
+        ("n", {}, photons, "n"),
+        ("n", {"bias": "T"}, photons.T, "n"),
+        ("a.imag", {}, 0 * photons, "a.imag"),
+        ("energy_current", {"reservoir": "cold"}, -heat, "energy_current from cold"),
+    ]:
+        (mesh,) = plots.variable(
+            result, arguments, ax=ax.figure.add_subplot(), **choices
+        ).collections
+        np.testing.assert_allclose(mesh.get_array(), values, 1e-6)
+        assert mesh.colorbar.ax.get_ylabel() == label
+    for plot, message in [
+        (lambda: plots.stability_diagram(result), "no particle current.*plots.variable"),
+        (lambda: plots.variable(result, "failure"), "no numbers named 'failure'"),
+        (lambda: plots.variable(result, "n", reservoir="hot"), "no reservoirs"),
+        (lambda: plots.variable(result, "heat_current", reservoir="L"), "no reservoir 'L'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plot()
+
+
+def test_a_bath_has_no_curve_among_the_particle_currents(ax):
+    result = ermea.sweep(leaky_level(), "crb", {"V": [0, 1], "Vg": [0, 0.1], "loss": 1e-3})
+    assert len(plots.current(result.sel(Vg=0), ax=ax).lines) == 2
+    assert plots.stability_diagram(result, ax=ax.figure.add_subplot()).get_ylabel() == "V"
+    with pytest.raises(ValueError, match="bath has no particle current"):
+        plots.stability_diagram(result, lead="leak")
+
+
+@pytest.mark.parametrize("field", [0, 0.3], ids=["one charge", "none"])
+def test_a_state_of_a_spin_is_drawn_without_a_particle_number(ax, field):
+    S = ermea.symbolic.spin(0, s=1)
+    model = ermea.Model(S.z + field * S.x, baths=[ermea.Collapse("down", S.minus, 0.1)])
+    state = ermea.solve(model, "perlind")
+    assert plots.spectrum(state, ax=ax.figure.add_subplot()).has_data()
+    (line, *_) = plots.populations(state, ax=ax).lines
+    assert (line.get_label(), line.get_ydata().sum()) == ("kept states", pytest.approx(1))
 
 
 def test_the_spectrum_parts_the_levels_at_the_threshold(ax, state):
