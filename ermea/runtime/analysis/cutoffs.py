@@ -19,9 +19,12 @@ def top_weights(generator: Generator, x: Array) -> dict[int, Array]:
     space, modes = generator.space, generator.space.spectrum.modes
     if not (oscillators := modes.of_kind("b")):
         return {}
-    rates = generator.counted.gross
+    couplings, rates = generator.couplings, generator.counted.gross
+    # A pump has no blockade, and the states that it fills can cancel in the top level.
+    thermal = np.append(np.ones(len(couplings.leads), bool), couplings.drive.thermal)
+    rates = rates[thermal[: len(rates)]]
     flux = np.maximum(space.batch.dot(rates, np.abs(x[space.diagonal])), UNDERFLOW)
-    haste = (rates / flux[:, None]).max(axis=0)
+    haste = (rates / flux[:, None]).max(axis=0, initial=0.0)
     emphasis = np.sqrt(np.where(haste > _BOTTLENECK, haste, 1.0))
     stressed = x * emphasis[space.row] * emphasis[space.column]
 

@@ -56,7 +56,7 @@ def couplings_of(system: System) -> Couplings:
             case BoundLead():
                 weight = sum(abs(value) for channel in each.channels for _, value in channel)
                 reservoirs.append(Reservoir(each.name, "lead", each.mu, each.beta, weight, own))
-                channels = _lead_channels(each)
+                channels = _lead_channels(each, system)
             case BoundBosons():
                 reservoirs.append(Reservoir(each.name, "bosons", zero, each.beta, 0.0, own))
                 channels = _boson_channels(each, system)
@@ -73,9 +73,10 @@ def couplings_of(system: System) -> Couplings:
     return Couplings(system.charges, reservoirs, couplings)
 
 
-def _lead_channels(lead: BoundLead) -> Iterator[_Channel]:
+def _lead_channels(lead: BoundLead, system: System) -> Iterator[_Channel]:
     """An electron enters, or one leaves."""
-    filling, emptying = (Bath(lead.band, lead.mu, lead.beta, way) for way in (True, False))
+    span = _span(system) if lead.band.shift_is_relative else 0.0
+    filling, emptying = (Bath(lead.band, lead.mu, lead.beta, way, span) for way in (True, False))
     for channel in lead.channels:
         yield [(adjoint(channel), filling, 1), (channel, emptying, -1)]
 
@@ -84,9 +85,7 @@ def _boson_channels(bath: BoundBosons, system: System) -> Iterator[_Channel]:
     """A emits a boson and A† absorbs one. If they are one operator, so is the jump."""
     from ermea.runtime.baths.bosons import BosonRates  # Models without bosons do without it.
 
-    hamiltonian = system.hamiltonian
-    sizes = [term_size(term, system.modes) * any(term) for term in hamiltonian.terms]
-    span = 2 * float(np.max(np.dot(sizes, np.abs(hamiltonian.coefficients))))
+    span = _span(system)
 
     @cache
     def rates(emits: bool, absorbs: bool) -> Rates:
@@ -99,3 +98,10 @@ def _boson_channels(bath: BoundBosons, system: System) -> Iterator[_Channel]:
             yield [(operator, rates(True, True), 0)]
         else:
             yield [(operator, rates(True, False), 0), (adjoint(operator), rates(False, True), 0)]
+
+
+def _span(system: System) -> float:
+    """A bound on the energy of any transition."""
+    hamiltonian = system.hamiltonian
+    sizes = [term_size(term, system.modes) * any(term) for term in hamiltonian.terms]
+    return 2 * float(np.max(np.dot(sizes, np.abs(hamiltonian.coefficients))))

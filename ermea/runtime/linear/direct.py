@@ -303,6 +303,3 @@ class BorrowedSolver:
         x: Array = self._larger.solve_traceless(padded)[self._places]
         x -= self._space.subspaces.filling(x) * self._state
         return x
-
-
-Solver = DirectSolver | BorrowedSolver

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.closed import ClosedEquation
-from ermea.runtime.linear.direct import BorrowedSolver, DirectSolver, Solver
+from ermea.runtime.linear.direct import BorrowedSolver, DirectSolver
 from ermea.runtime.linear.norm import ErrorNorm
+from ermea.runtime.linear.pumped import SparseEquation, SparseSolver
 from ermea.runtime.linear.selection import DIRECT_LIMIT
 from ermea.runtime.resources import memory_limit
 from ermea.runtime.system import Array
@@ -26,6 +28,8 @@ from ermea.runtime.tolerances import (
     SIZEABLE,
 )
 
+Solver = DirectSolver | BorrowedSolver | SparseSolver
+
 KRYLOV_VECTORS = 40
 _RESTARTS = 8
 _TRUSTED, _THOROUGH_VECTORS = 0.01, 250
@@ -35,6 +39,9 @@ _NOTHING = NOISE**2
 _ROUGHEST = 0.05
 # If the iteration stalls on a space of this size or less, elimination is still affordable.
 _LAST_RESORT = 8000
+
+# Operations of a sparse factorisation that beat any iteration, and that beat one which stalls.
+_CHEAP_WORK, _MOST_WORK = 3e9, 1e12
 
 
 def _length(vector: Array) -> float:
@@ -146,24 +153,24 @@ def find_steady_state(
     """
     space = generator.space
     enough = max(10 * tolerance, ERROR_FLOOR)
-    if larger is not None and (borrowed := _borrowed(larger, generator)):
-        with suppress(ConvergenceError):
-            solution = _iterate(generator, borrowed, borrowed.steady_state(), tolerance)
-            if solution.error <= enough:
-                return solution
     likely = None if guess is None else guess[space.diagonal]
-    solver = DirectSolver(generator, likely=likely)
-    if not solver.exact:
-        start = solver.steady_state()
-        if guess is not None and np.count_nonzero(guess) > np.count_nonzero(start):
-            start = guess / space.subspaces.filling(guess)
-        if space.size > _LAST_RESORT:
-            return _iterate(generator, solver, start, tolerance)
+    found: list[Solution] = []
+    for make in _solvers(generator, likely, larger):
         with suppress(ConvergenceError):
-            solution = _iterate(generator, solver, start, tolerance)
-            if solution.error <= enough:
-                return solution
-        solver = DirectSolver(generator, likely=likely, exact=True)
+            solver = make()
+            if isinstance(solver, DirectSolver) and solver.exact:
+                break
+            start = solver.steady_state()
+            own = isinstance(solver, DirectSolver)
+            if own and guess is not None and np.count_nonzero(guess) > np.count_nonzero(start):
+                start = guess / space.subspaces.filling(guess)
+            found.append(_iterate(generator, solver, start, tolerance))
+            if found[-1].error <= enough:
+                return found[-1]
+    else:
+        if not found:
+            raise ConvergenceError("the iteration for the steady state overflowed")
+        return min(found, key=lambda solution: solution.error)
     x = solver.steady_state()
     if not np.isfinite(x).all():
         raise ConvergenceError("the generator is singular beyond what rounding lets us resolve")
@@ -171,6 +178,23 @@ def find_steady_state(
         return Solution(generator, solver, x, 0.0)
     drift = ErrorNorm(generator, x).measure(solver.relaxed(x) - x)
     return Solution(generator, solver, x, 10 * HALF_THE_DIGITS + 2 * drift)
+
+
+def _solvers(
+    generator: Generator, likely: Array | None, larger: ClosedEquation | None
+) -> Iterator[Callable[[], Solver]]:
+    """Those to try, the cheapest first."""
+    if larger is not None and (borrowed := _borrowed(larger, generator)):
+        yield lambda: borrowed
+    size = generator.space.size
+    sparse = SparseEquation.of(generator) if size > DIRECT_LIMIT / 2 else None
+    if sparse and sparse.work <= _CHEAP_WORK:
+        yield partial(SparseSolver, sparse, generator)
+    yield partial(DirectSolver, generator, likely=likely)
+    if sparse and _CHEAP_WORK < sparse.work <= _MOST_WORK:
+        yield partial(SparseSolver, sparse, generator)
+    if size <= _LAST_RESORT:
+        yield partial(DirectSolver, generator, likely=likely, exact=True)
 
 
 def _borrowed(larger: ClosedEquation, generator: Generator) -> BorrowedSolver | None:

@@ -16,6 +16,7 @@ import numpy as np
 from ermea.runtime.assembly.clusters import cluster_end
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.format_1 import shift_in_gain
+from ermea.runtime.linear.pumped import pump_mixes_levels
 from ermea.runtime.truncation.forecast import Profile, Step, scout
 
 SMALL = 100
@@ -87,9 +88,11 @@ class _EveryStateKnown(Outlook):
     @property
     def keeps_everything(self) -> bool:
         whole = self.problem.space(self.problem.ranking.all_states)
-        # Under a pump the horizon is the whole space, so a small one is not worth a second solve.
-        most = _SMALL_IF_PUMPED if self.problem.couplings.drive.is_pumped else SMALL
-        return whole.kept <= most and whole.unknowns <= most
+        if not self._pump_is_seen_whole:
+            return whole.kept <= SMALL and whole.unknowns <= SMALL
+        # The horizon would be the whole space. A threshold means nothing among levels that mix.
+        mixed = whole.gap == np.inf and pump_mixes_levels(whole.spectrum, self.problem.couplings)
+        return mixed or whole.unknowns <= _SMALL_IF_PUMPED
 
     def near_extent(self, threshold: float, share: float = 1.0) -> Extent:
         ranking = self.problem.ranking
