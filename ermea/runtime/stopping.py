@@ -100,7 +100,7 @@ class _UntilErrorIsSmall(_Growing):
         cost = outlook(problem).forecast(estimate.profile, history, _AIM * goal)
         # Forecasts that keep missing give way to steps that are sure to get somewhere.
         fewest = kept * _GROWTH if len(history) > 3 else kept
-        return threshold_above(problem, cost, int(fewest) + 1)
+        return outlook(problem).rounded_up(threshold_above(problem, cost, int(fewest) + 1))
 
     def conclude(self, outcome: Outcome) -> tuple[Outcome, list[ConvergenceWarning]]:
         outcome = outcome.with_rounding()

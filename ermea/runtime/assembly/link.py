@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ermea.runtime.assembly.clusters import NO_COHERENCES, cluster_edges
 from ermea.runtime.batch_axis import ONE_POINT, BatchAxis
 from ermea.runtime.charges import Sector
 from ermea.runtime.couplings import Rates
@@ -92,6 +93,9 @@ class LinkEnds(NamedTuple):
     """Whether pseudo-states stand for some of the target's states."""
 
     batch: BatchAxis = ONE_POINT
+
+    gap: float = NO_COHERENCES
+    """That of the source's clusters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +191,13 @@ class Link:
         )
 
 
+def _within_clusters(made: Array, link: Link) -> Array:
+    """Where Lσ has elements, which a coefficient that depends on σ's frequency filters."""
+    edges = cluster_edges(link.sources.own.ravel(), link.ends.gap)
+    reached: Array = np.logical_or.reduceat(made, edges[:-1], axis=2)
+    return reached.repeat(np.diff(edges), axis=2)
+
+
 def _filters(link: Link) -> Filters:
     kernel = link.kernel
     with np.errstate(all="ignore"):
@@ -197,8 +208,9 @@ def _filters(link: Link) -> Filters:
             return filters
     # A filter may diverge at a transition that no jump operator makes.
     made = link.L != 0
+    reached = _within_clusters(made, link) if kernel.drift is None else made
     for array in filters:
-        faulty = made & ~np.isfinite(array)
+        faulty = made & ~np.isfinite(array) | reached & np.isinf(array)
         if faulty.any():
             w = np.broadcast_to(link.w, faulty.shape)[faulty][0]
             place = int(np.nonzero(faulty)[1][0])

@@ -138,7 +138,9 @@ class Links:
             self._energies(kernel, spectrum.energies(source)).part(slice(count)),
             self._energies(kernel, target_energy),
             gate,
-            LinkEnds(source, target, members, weight, len(target_energy) > true_states, batch),
+            LinkEnds(
+                source, target, members, weight, len(target_energy) > true_states, batch, self.gap
+            ),
         )
 
     def _energies(self, kernel: Kernel, energies: Array) -> Energies:

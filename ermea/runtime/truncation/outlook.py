@@ -69,6 +69,10 @@ class Outlook(ABC):
     def forecast(self, profile: Profile, history: Sequence[Step], goal: float) -> float:
         """The cost up to which states are needed for an error of `goal`."""
 
+    def rounded_up(self, threshold: float) -> float:
+        """Infinity, if the threshold leaves out too little to pay for an estimate."""
+        return threshold
+
     def near_extent(self, threshold: float, share: float = 1.0) -> Extent:
         """As far as real jumps go, or a `share` of that, even if it cuts through kept clusters."""
         return Extent(threshold + share * self.look_ahead, Unseen.WIDE_CLUSTERS)
@@ -93,6 +97,14 @@ class _EveryStateKnown(Outlook):
         # The horizon would be the whole space. A threshold means nothing among levels that mix.
         mixed = whole.gap == np.inf and pump_mixes_levels(whole.spectrum, self.problem.couplings)
         return mixed or whole.unknowns <= _SMALL_IF_PUMPED
+
+    def rounded_up(self, threshold: float) -> float:
+        problem, ranking = self.problem, self.problem.ranking
+        # Where coherences count, those with the last few states always do.
+        if problem.gap < np.inf or problem.couplings.only_electrons:
+            return threshold
+        kept, whole = (problem.space(ranking.below(x)).unknowns for x in (threshold, np.inf))
+        return np.inf if 4 * kept > whole and whole <= _MOST_UNKNOWNS else threshold
 
     def near_extent(self, threshold: float, share: float = 1.0) -> Extent:
         ranking = self.problem.ranking

@@ -39,8 +39,8 @@ def find_targets(problem: Problem, threshold: float) -> None:
 
 def first_threshold(problem: Problem) -> float:
     """One jump above the lowest level."""
-    ranking = problem.ranking
-    return np.inf if outlook(problem).keeps_everything else ranking.lowest_cost + ranking.reach
+    ranking, view = problem.ranking, outlook(problem)
+    return np.inf if view.keeps_everything else view.rounded_up(ranking.lowest_cost + ranking.reach)
 
 
 def threshold_above(problem: Problem, cost: float, fewest: int) -> float:
