@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ermea.runtime.assembly.clusters import NO_COHERENCES, Block
+from ermea.runtime.assembly.counting import Counted, count_currents
 from ermea.runtime.assembly.link import Filters, Link
 from ermea.runtime.assembly.links import Links
 from ermea.runtime.assembly.pieces import ChosenPairs, Piece, add_products, packed, split_by_block
@@ -37,21 +38,6 @@ class CutLink(NamedTuple):
 
     kept: Link
     """To the kept states."""
-
-
-class Counted(NamedTuple):
-    """Functionals of x for the currents: of particles for each lead, then of energy.
-
-    Energy is counted only in a model with baths, and then for every reservoir.
-    """
-
-    net: Array
-
-    size: Array
-    """What is given and what is taken, added by their moduli."""
-
-    gross: Array
-    """Their sum, on the populations alone."""
 
 
 class Generator:
@@ -141,34 +127,7 @@ class Generator:
 
     @cached_property
     def counted(self) -> Counted:
-        by_reservoir, particles = self.couplings.by_reservoir, self.couplings.particles
-        given, taken = (by_reservoir(self.flux, np.maximum(n, 0)) for n in (particles, -particles))
-        gross = given[:, self.space.diagonal] + taken[:, self.space.diagonal]
-        particles = Counted(given - taken, np.abs(given) + np.abs(taken), gross)
-        if (leads := len(self.couplings.leads)) == len(given):
-            return particles
-        size = np.abs(self.energy_flux)
-        size[:, self.space.diagonal] = turnover = self._energy_turnover
-        energy = Counted(self.energy_flux, size, turnover)
-        return Counted(
-            *(np.concatenate((x[:leads], y)) for x, y in zip(particles, energy, strict=True))
-        )
-
-    @cached_property
-    def _energy_turnover(self) -> Array:
-        """For each reservoir and state, the energy that its jumps give and take in unit time."""
-        if self._larger is not None:
-            larger = self._larger.space
-            states = larger.row[self.space.places_in(larger)[self.space.diagonal]]
-            return self._larger._energy_turnover[:, states]
-        table = self.space.batch.zeros(len(self.couplings), self.space.state_count)
-        with np.errstate(all="ignore"):
-            for source, _, link, _ in self.cut_links:
-                power = np.nan_to_num(np.abs(link.w) * link.rate(link.w), posinf=0.0)
-                table[link.ends.couplings, source.states] = (np.abs(link.L) ** 2 * power).sum(
-                    axis=0
-                )
-        return self.couplings.by_reservoir(table)
+        return count_currents(self)
 
     @cached_property
     def energy_flux(self) -> Array:

@@ -129,8 +129,10 @@ class Links:
         kernel, rates = self.kernels[family.kernel], [coupling.rates for coupling in couplings]
         zero = 0.0
         if any(each.rough_at_zero for each in rates):
-            zero = float(spectrum.states(source).widths.max(initial=0.0))
-            zero += float(SUM_ROUNDING * np.abs(gate).max())
+            widths = (
+                spectrum.states(sector).widths.max(initial=0.0) for sector in (source, target)
+            )
+            zero = float(max(widths)) + SUM_ROUNDING * self.ranking.highest_gate
         return Link(
             kernel,
             Baths(rates, self.params, with_shift, zero),

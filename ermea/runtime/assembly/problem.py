@@ -24,6 +24,7 @@ from ermea.runtime.options import Options
 from ermea.runtime.parameters import real_value
 from ermea.runtime.spectra.bundles import best_modulus
 from ermea.runtime.spectra.gates import GatedHamiltonian, split_gates
+from ermea.runtime.spectra.methods import require_room
 from ermea.runtime.spectra.spectrum import Counts, Spectrum
 from ermea.runtime.spectra.store import SPECTRA
 from ermea.runtime.system import Array, System
@@ -77,6 +78,7 @@ class Problem:
 
 def pose(kernel: Kernel, system: System, options: Options) -> Problem:
     """Turn a system's modes and reservoirs into sectors and couplings."""
+    require_room(system.modes)
     couplings, hamiltonian = couplings_of(system), split_gates(system)
     one_point = GatedHamiltonian(*map(BatchAxis(hamiltonian.constant.shape).first, hamiltonian))
     with threads_for_states(system.modes.state_count):
@@ -104,6 +106,9 @@ def with_fewer_sectors(problem: Problem) -> Problem:
     # Clusters would run through a bundle's sectors, and a huge gate would blur its levels.
     plain = problem.gap in (0, np.inf) and not any(x.uses_cluster_means for x in links.kernels)
     plain &= EPSILON * problem.ranking.highest_gate < NOISE * problem.couplings.weakest
+    # A filter on Lσ would meet the frequency 0 between sectors, where it may be infinite.
+    rough = any(each.rates.rough_at_zero for each in problem.couplings.all)
+    plain &= not rough or all(kernel.drift for kernel in links.kernels)
     small = sum(size**2 for size in spectrum.dimensions.values()) <= _MOST_BUNDLED
     return problem.bundled(modulus) if plain and small and spectrum.is_plain else problem
 

@@ -21,6 +21,16 @@ _LARGEST_DENSE = 1500
 """With a larger sector than this, "auto" finds only the low states."""
 
 _LEAST_VECTORS = 120
+_BYTES_PER_LEVEL = 1000
+_ALWAYS_FITS = 10**6
+_FEWER = "Use fewer modes or levels: leave out those that are far too high to be filled."
+
+
+def require_room(modes: Modes) -> None:
+    """Refuse a space that no method could hold, before anything is built from its modes."""
+    size = 8 * modes.state_count + _BYTES_PER_LEVEL * sum(mode.levels for mode in modes.all)
+    if size > _ALWAYS_FITS:
+        require_memory(min(size, 10**300), f"The spectrum of {len(modes)} modes", _FEWER)
 
 
 def find_spectrum(
@@ -40,9 +50,7 @@ def find_spectrum(
     """
     if method not in ("auto", "dense", "krylov"):
         raise ValueError(f"method must be 'auto', 'dense' or 'krylov', not {method!r}")
-    purpose = f"The spectrum of {len(modes)} modes"
-    advice = "Use fewer modes or levels: leave out those that are far too high to be filled."
-    require_memory(min(8 * modes.state_count, 10**300), purpose, advice)
+    require_room(modes)
     space = space_of(modes)
     sizes = space.dimensions.values()
     largest = max(sizes)
@@ -51,9 +59,10 @@ def find_spectrum(
         numbers = sum(size**2 for size in sizes) + 5 * largest**2
         advice = "Use fewer modes, or spectrum='krylov', which finds only the low states."
     else:
-        numbers = modes.state_count + _LEAST_VECTORS * largest
+        numbers, advice = modes.state_count + _LEAST_VECTORS * largest, _FEWER
     size = numbers * (16 if np.imag(hamiltonian.coefficients).any() else 8)
-    require_memory(size + SECTOR_OVERHEAD * len(sizes) + space.basis_bytes, purpose, advice)
+    size += SECTOR_OVERHEAD * len(sizes) + space.basis_bytes
+    require_memory(size, f"The spectrum of {len(modes)} modes", advice)
     kind = "all" if dense else "the low"
     _log.info("spectrum: %s states, in sectors of up to %d", kind, largest)
     if dense:
