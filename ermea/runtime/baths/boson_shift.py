@@ -120,17 +120,20 @@ class ShiftTable:
         w, detuning, x = w[..., None], detuning[..., None], rule.x[:, None]
         near = 1 / np.where(w > 0.5, detuning - rule.detuning[:, None], w - x)
         far = 1 / (w + x)
-        kernels = np.concatenate((near, -far), axis=1)
+        emission = np.concatenate((near, -far), axis=1)
+        if self._emits and self._absorbs:
+            # near + far, whose terms cancel where a hot bath makes both large.
+            both = 2 * w * far * near
+            kernel = np.concatenate((both, -both), axis=1)
+        else:
+            kernel = emission if self._emits else np.concatenate((far, -near), axis=1)
         weights = _with_tail(rule, shape.power)[..., None]
         blocks = np.array_split(self._betas, len(self._betas) // _FEW_TEMPERATURES + 1)
-        thermal = np.concatenate([kernels @ (weights * _bose(rule.x, b)) for b in blocks], axis=2)
-        # By node, sign, unit and temperature.
-        thermal = thermal.reshape(_TERMS, 2, _CHUNK, -1)
-        values = np.zeros(thermal.shape)
+        values = np.concatenate([kernel @ (weights * _bose(rule.x, b)) for b in blocks], axis=2)
         if self._emits:
-            values += thermal + (kernels @ rule.weights[..., None]).reshape(_TERMS, 2, _CHUNK, 1)
-        if self._absorbs:
-            values -= thermal[:, ::-1]
+            values += emission @ rule.weights[..., None]
+        # By node, sign, unit and temperature.
+        values = values.reshape(_TERMS, 2, _CHUNK, -1)
         if isinstance(shape, TableShape):
             top = _top(chunk)
             missed = -near @ (rule.weights * (rule.x < math.exp(top)))[..., None]

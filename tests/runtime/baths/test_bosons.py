@@ -88,6 +88,7 @@ CASES = [
     (Ohmic(0.1, 0.5, 0.3), 1e-3, ABSORBS),
     (Ohmic(0.1, 2.0, 0.02), 5.0, BOTH),
     (Ohmic(0.1, 2.0, 2.5), np.inf, EMITS),
+    (Ohmic(0.1, 1e3, 3), 1e-11, BOTH),
     (Ohmic(1e-9, 0.1, 14), 2.0, BOTH),
     (DrudeLorentz(0.2, 0.01), 1e5, BOTH),
     (DrudeLorentz(0.2, 3.0), 0.7, ABSORBS),
