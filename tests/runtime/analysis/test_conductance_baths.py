@@ -95,7 +95,14 @@ def dense_slope(name, at, equation, **others):
 @pytest.mark.parametrize(
     ("name", "at", "others"),
     [
-        *((name, USUAL[name], {}) for name in USUAL if name not in ("pairing", "power")),
+        *(
+            (name, USUAL[name], {})
+            for name in ("strength", "cutoff", "beta", "center", "frequency")
+        ),
+        *(
+            pytest.param(name, USUAL[name], {}, marks=pytest.mark.slow)
+            for name in ("bias", "level", "density", "half_width", "mixing", "g", "damping", "rate")
+        ),
         ("power", 2.5, {}),
         ("strength", 0.0, {}),
         ("rate", 0.0, {}),
