@@ -207,7 +207,7 @@ class _Junction:
                 poles.append(self._origins[k] + band.pole)
         outer = np.reshape(rows, (len(rows), len(inner)))
         whole = np.block([[inner, outer.conj().T], [outer, np.diag(np.array(poles, complex))]])
-        return np.concatenate((np.linalg.eigvals(whole), poles))
+        return np.append(np.linalg.eigvals(whole), np.array(poles))
 
     def integrand(self, anchor: Array, offset: Array) -> tuple[Array, Array]:
         """Columns: each lead's current, each lead's energy current, particles, states."""

@@ -1,4 +1,4 @@
-"""Conductances with baths, pairing and bands without edges, against a dense solver's differences."""
+"""Conductances with baths, pairing and edgeless bands, against a dense solver's differences."""
 
 import numpy as np
 import pytest
