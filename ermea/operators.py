@@ -14,8 +14,8 @@ from ermea.runtime.assumptions import check_assumptions
 from ermea.runtime.modes import Modes
 from ermea.runtime.system import Polynomial, Term, real_if_possible
 from ermea.symbolic.constraints import OccupationBound, acting_terms
-from ermea.symbolic.modes import AnyMode, known_sizes, mode_from, mode_order, mode_text, parts_of
-from ermea.symbolic.polynomials import Monomial, modes_of, normal_order, with_sizes
+from ermea.symbolic.modes import AnyMode, mode_from
+from ermea.symbolic.polynomials import Monomial, normal_order, on_modes
 from ermea.symbolic.scalars import assumptions
 
 
@@ -32,21 +32,19 @@ class Layout:
 
     def indexed(self, terms: dict[Monomial, Expr]) -> dict[Term, Expr]:
         """With each mode's index, and without the terms that have no element in this space."""
-        used = sorted(modes_of(terms), key=mode_order)
-        sizes = known_sizes([*self.modes, *used])
-        for mode in used:
-            if sizes.get(mode, mode) not in self.index:
-                raise ValueError(f"the model has no mode {mode_text(mode)}")
+        return self.all_indexed(acting_terms(on_modes(terms, self.modes), self.bounds))
+
+    def all_indexed(self, terms: dict[Monomial, Expr]) -> dict[Term, Expr]:
         index = self.index.__getitem__
         return {
             (tuple(map(index, made)), tuple(map(index, gone))): value
-            for (made, gone), value in acting_terms(with_sizes(terms, sizes), self.bounds).items()
+            for (made, gone), value in on_modes(terms, self.modes).items()
         }
 
 
 def read_operator(operator: object, modes: Modes, params: Mapping[str, complex]) -> Polynomial:
-    """In numbers, on the modes of a model."""
-    terms = Layout([mode_from(*mode) for mode in modes.all]).indexed(normal_order(operator))
+    """In numbers, on the modes of a model. The runtime is left to see what the levels cut off."""
+    terms = Layout([mode_from(*mode) for mode in modes.all]).all_indexed(normal_order(operator))
     for name in parameter_names(terms.values()):
         if name not in params:
             raise ValueError(f"the operator's parameter {name!r} has no value")
@@ -69,5 +67,6 @@ def describe_terms(terms: Mapping[Monomial, Expr]) -> list[list[object]]:
 
 
 def describe_mode(mode: AnyMode) -> object:
-    kind, label, levels = parts_of(mode)
-    return list(label) if kind == "c" else {"kind": kind, "label": list(label), "levels": levels}
+    if isinstance(mode, tuple):
+        return list(mode)
+    return {"kind": mode.kind, "label": list(mode.label), "levels": mode.levels}

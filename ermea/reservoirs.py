@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, cast
+from typing import ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 from sympy import Expr
 
+from ermea.density_formulas import bose, fermi, formula_of
 from ermea.evaluation import evaluator, exact_text, plain_number
 from ermea.operators import Layout, describe_terms
 from ermea.runtime.bands import Band
@@ -31,7 +32,8 @@ from ermea.runtime.kernel import Kernel
 from ermea.runtime.parameters import Values
 from ermea.runtime.spectral_densities import SpectralDensityLike, check_spectrum
 from ermea.solving import EquationLike, kernel_of
-from ermea.sources import module_source
+from ermea.sources import PortableKernel
+from ermea.symbolic import Variant
 from ermea.symbolic.display import latex, latex_text
 from ermea.symbolic.hamiltonian import terms_latex
 from ermea.symbolic.jumps import (
@@ -41,12 +43,16 @@ from ermea.symbolic.jumps import (
     is_annihilator,
     jump_terms,
 )
+from ermea.symbolic.language import w
 from ermea.symbolic.modes import Label
 from ermea.symbolic.polynomials import Monomial, OperatorLike
-
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-    from types import ModuleType
+from ermea.symbolic.small_reservoirs import (
+    HasFormulas,
+    SymbolicBosons,
+    SymbolicCollapse,
+    SymbolicLead,
+    refuse_frequency,
+)
 
 Density = Band | SpectralDensityLike
 """A dataclass, whose numbers may be sympy expressions."""
@@ -54,7 +60,7 @@ Density = Band | SpectralDensityLike
 _Compiled = TypeVar("_Compiled", CompiledLead, CompiledBosons, CompiledCollapse)
 
 
-class BaseReservoir(ABC, Generic[_Compiled]):
+class BaseReservoir(HasFormulas, Generic[_Compiled]):
     """A dataclass of a name, operators, perhaps a density, some numbers and perhaps an equation."""
 
     name: str
@@ -85,7 +91,7 @@ class BaseReservoir(ABC, Generic[_Compiled]):
 
     @staticmethod
     @abstractmethod
-    def _read(operator: OperatorLike) -> dict[Monomial, Expr]:
+    def _read(operator: OperatorLike, /) -> dict[Monomial, Expr]:
         """The terms of an operator, if this kind of reservoir can have it."""
 
     @abstractmethod
@@ -185,18 +191,27 @@ class BaseReservoir(ABC, Generic[_Compiled]):
         return f"${self.latex_row().replace(' &: ', ': ', 1)}$"
 
     def __reduce__(self) -> tuple[object, ...]:
-        arguments = _fields(self) | {"equation": self._portable_equation()}
+        arguments: dict[str, object] = dict(_fields(self))
+        if self.kernel and not isinstance(self.equation, str | Variant):
+            # A module cannot be pickled, and another process may be unable to import it.
+            arguments["equation"] = PortableKernel(self.kernel)
         return type(self), tuple(arguments.values())
 
-    def _portable_equation(self) -> EquationLike | _ModuleText | None:
-        """A module cannot be pickled, and another process may be unable to import it."""
-        kernel = self.kernel
-        if kernel is None or kernel is not getattr(self.equation, "KERNEL", self.equation):
+    def _formula(self, density: Density, mu: Expr = sympy.S.Zero) -> Expr:
+        """The density as a function of `w`, which no parameter may then be called."""
+        refuse_frequency(self.title, [*self.scalars.values(), *_symbolic_fields(density).values()])
+        with self._naming_faults():
+            return formula_of(density, mu)
+
+    def _variant(self) -> Variant | str | None:
+        if self.equation is None or isinstance(self.equation, Variant | str):
             return self.equation
-        if kernel.filters.__module__ == f"ermea.generated.{kernel.name}":
-            return kernel.name
-        text = module_source(kernel.filters)
-        return _ModuleText(text, kernel.source_hash) if text else kernel
+        raise ValueError(f"{self.title}: a closed form needs its equation as a name or a Variant")
+
+    def _shifts(self) -> tuple[Expr, Expr]:
+        """They have no closed form, so they stay as names wherever a result depends on them."""
+        out, back = (sympy.Function(f"S_{self.name}_{x}", real=True)(w) for x in ("out", "in"))
+        return out, back
 
     @contextmanager
     def _naming_faults(self) -> Iterator[None]:
@@ -247,6 +262,16 @@ class Lead(BaseReservoir[CompiledLead]):
         with self._naming_faults():
             return tuple(map(channel_amplitudes, self.channels))
 
+    def in_formulas(self) -> SymbolicLead:
+        return SymbolicLead(
+            self.name,
+            self.channels,
+            width=2 * sympy.pi * self._formula(self.band, self.mu),
+            occupation=fermi(self.mu, self.beta),
+            shifts=self._shifts(),
+            equation=self._variant(),
+        )
+
     def _check(self, *numbers: ArrayLike) -> None:
         if not isinstance(self.band, Band):
             raise TypeError(
@@ -282,6 +307,16 @@ class Bosons(BaseReservoir[CompiledBosons]):
     scalar_fields = ("beta",)
     _read = staticmethod(coupling_terms)
 
+    def in_formulas(self) -> SymbolicBosons:
+        return SymbolicBosons(
+            self.name,
+            self.couplings,
+            spectrum=self._formula(self.spectrum),
+            occupation=bose(self.beta),
+            shifts=self._shifts(),
+            equation=self._variant(),
+        )
+
     def _check(self, *numbers: ArrayLike) -> None:
         check_spectrum(self.name, self.spectrum)
         check_bosons(self.name, *numbers)
@@ -310,6 +345,9 @@ class Collapse(BaseReservoir[CompiledCollapse]):
     has_thermodynamics = False
     _read = staticmethod(jump_terms)
 
+    def in_formulas(self) -> SymbolicCollapse:
+        return SymbolicCollapse(self.name, self.operator, rate=self.rate, equation=self._variant())
+
     def _check(self, *numbers: ArrayLike) -> None:
         check_rate(self.name, *numbers)
 
@@ -317,26 +355,6 @@ class Collapse(BaseReservoir[CompiledCollapse]):
         self, operators: Sequence[Terms], density: Density | None, numbers: Sequence[ArrayLike]
     ) -> CompiledCollapse:
         return CompiledCollapse(self.name, operators[0], *numbers)
-
-
-@dataclass(frozen=True)
-class _ModuleText:
-    """Unpickles as the generated module of this text."""
-
-    text: str
-    source_hash: str
-
-    def __reduce__(self) -> tuple[Callable[[str, str], ModuleType], tuple[str, str]]:
-        return _load_module, (self.text, self.source_hash)
-
-
-def _load_module(text: str, source_hash: str) -> ModuleType:
-    from ermea.codegen import load_source  # Not above, since it loads jinja2.
-
-    module = load_source(text)
-    if module.KERNEL.source_hash != source_hash:
-        raise RuntimeError("an equation's module has changed on disk since it was imported")
-    return module
 
 
 def _fields(instance: object) -> dict[str, Expr | ArrayLike]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,18 @@ from sympy import Expr
 from ermea.symbolic.hamiltonian import terms_latex
 from ermea.symbolic.language import ExprLike, as_expression
 from ermea.symbolic.modes import AnyMode, Spin, is_fermion, parts_of
-from ermea.symbolic.polynomials import Monomial, OperatorLike, normal_order, term_text, with_sizes
+from ermea.symbolic.polynomials import (
+    Monomial,
+    OperatorLike,
+    modes_of,
+    normal_order,
+    term_text,
+    with_sizes,
+)
+
+# These keep every sum within the 64 bits in which the runtime counts.
+_MOST_WEIGHT = 10**6
+_BEYOND_REACH = 2**61
 
 
 class OccupationBound(NamedTuple):
@@ -66,13 +77,17 @@ class AtMost:
                     "AtMost takes an integer combination of n, Dagger(a)*a and S.z, "
                     f"not the term {term_text(term, value)}"
                 )
+            if abs(value) > _MOST_WEIGHT:
+                raise ValueError(
+                    f"AtMost takes weights up to {_MOST_WEIGHT}, not {term_text(term, value)}"
+                )
             (mode,) = term[0]
             weights[mode] = int(value)
             if isinstance(mode, Spin):
                 count += weights[mode] * sympy.Rational(mode.levels - 1, 2)
         if not weights:
             raise ValueError(f"AtMost needs occupations to bound, not {self.occupations}")
-        return OccupationBound(weights, int(sympy.floor(count)))
+        return OccupationBound(weights, int(sympy.floor(min(count, _BEYOND_REACH))))
 
     def latex(self) -> str:
         return rf"{terms_latex(self.terms)} \le {sympy.latex(self.count)}"
@@ -82,16 +97,17 @@ class AtMost:
 
 
 def acting_terms(
-    terms: dict[Monomial, Expr], bounds: Iterable[OccupationBound] = ()
+    terms: dict[Monomial, Expr], bounds: Sequence[OccupationBound] = ()
 ) -> dict[Monomial, Expr]:
     """Without those that pass an oscillator's top level, or a bound, from every state."""
-    bounds = list(bounds)
+    if not bounds and all(map(is_fermion, modes_of(terms))):
+        return terms
 
     def acts(term: Monomial) -> bool:
-        if not bounds and all(map(is_fermion, term[0] + term[1])):
-            return True
         made, gone = map(Counter, term)
-        in_middle = Counter({x: power for x, power in (made & gone).items() if isinstance(x, Spin)})
+        in_middle: Counter[AnyMode] = Counter(
+            x for x in (made & gone).elements() if type(x) is Spin
+        )
         return all(
             all(power < parts_of(mode)[2] for mode, power in lowest.items())
             and all(bound.allows(lowest) for bound in bounds)

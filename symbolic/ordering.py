@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from functools import lru_cache
 from itertools import combinations, product
+from typing import TypeAlias
 
 import sympy
 from sympy import Expr, Poly
@@ -26,7 +27,7 @@ together stand for S_z, in the middle. A spin s stands at most 2s times on eithe
 Word = tuple[tuple[AnyMode, Action], ...]
 """Operators from left to right. A spin's are "plus", "minus" and "z"."""
 
-Weight = int | Expr
+Weight: TypeAlias = int | Expr
 
 _Powers = dict[tuple[int, int], Weight]
 """An operator of one mode, by how often that is among the creators and among the annihilators."""
@@ -36,9 +37,11 @@ _Z = sympy.Dummy("z")
 
 def word_of(term: Monomial) -> Word:
     creators, annihilators = term
-    middle = [mode for mode in creators if type(mode) is Spin]
-    if middle:
-        middle = list((Counter(middle) & Counter(annihilators)).elements())
+    middle: list[AnyMode] = []
+    if Spin in map(type, creators):
+        middle = [
+            x for x in (Counter(creators) & Counter(annihilators)).elements() if type(x) is Spin
+        ]
         creators, annihilators = (tuple(_without(side, middle)) for side in term)
     return (
         *[(mode, "plus") for mode in creators],
@@ -47,7 +50,7 @@ def word_of(term: Monomial) -> Word:
     )
 
 
-def _without(modes: tuple[AnyMode, ...], taken: list[Spin]) -> list[AnyMode]:
+def _without(modes: tuple[AnyMode, ...], taken: list[AnyMode]) -> list[AnyMode]:
     rest = list(modes)
     for mode in taken:
         rest.remove(mode)

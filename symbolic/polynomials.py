@@ -6,7 +6,8 @@ import numbers
 import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain
 from typing import Protocol, TypeAlias, runtime_checkable
 
 import sympy
@@ -20,9 +21,9 @@ from ermea.symbolic.modes import (
     Oscillator,
     Spin,
     as_label,
-    is_fermion,
     known_sizes,
     mode_order,
+    mode_text,
 )
 from ermea.symbolic.operators import (
     Action,
@@ -97,11 +98,11 @@ def adjoint_term(term: Monomial) -> Monomial:
 
 
 def fermions_added(term: Monomial) -> int:
-    return sum(map(is_fermion, term[0])) - sum(map(is_fermion, term[1]))
+    return [*map(type, term[0])].count(tuple) - [*map(type, term[1])].count(tuple)
 
 
 def modes_of(terms: Iterable[Monomial]) -> set[AnyMode]:
-    return {mode for creators, annihilators in terms for mode in creators + annihilators}
+    return set(chain.from_iterable(chain.from_iterable(terms)))
 
 
 def normal_order(expression: OperatorLike) -> dict[Monomial, Expr]:
@@ -152,6 +153,16 @@ def with_sizes(
         (([sizes.get(x, x) for x in creators], [sizes.get(x, x) for x in annihilators]), value)
         for (creators, annihilators), value in terms.items()
     )
+
+
+def on_modes(terms: dict[Monomial, Expr], modes: Collection[AnyMode]) -> dict[Monomial, Expr]:
+    """The terms with a model's sizes. It must have all of their modes."""
+    if not (strangers := sorted(modes_of(terms).difference(modes), key=mode_order)):
+        return terms
+    sizes = known_sizes([*modes, *strangers])
+    for mode in (mode for mode in strangers if mode not in sizes):
+        raise ValueError(f"the model has no mode {mode_text(mode)}")
+    return with_sizes(terms, sizes)
 
 
 def _ladder(creates: object) -> Action:
@@ -262,7 +273,7 @@ def _collect(words: Iterable[tuple[Word, Expr]]) -> dict[Monomial, Expr]:
 def _sum(term: Monomial, values: list[Expr]) -> Expr:
     """S_x and S_y bring terms that cancel, and a rounding error of those would cost a charge."""
     total = sympy.Add(*values)
-    if total.is_Rational or not any(isinstance(mode, Spin) for mode in term[0] + term[1]):
+    if total.is_Rational or Spin not in map(type, term[0] + term[1]):
         return total
     parts: dict[Expr, list[Expr]] = defaultdict(list)
     for part in (part for value in values for part in sympy.Add.make_args(sympy.expand_mul(value))):

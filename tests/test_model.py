@@ -113,6 +113,7 @@ def test_terms_without_an_element_are_left_out_but_keep_their_parameters():
         (2 * Dagger(a) * a - n(0), 2, (-1, 2), 2),
         (a * Dagger(a), 2.0, (1,), 1),
         (S.z, 0, (1,), 1),
+        (n(0), 1e300, (1,), 2**61),
         (-S.z, Fraction(1, 2), (-1,), -1),
         (SigmaZ(1) + 1.0 * n(0), 0, (1, 2), 1),
     ],
@@ -131,6 +132,7 @@ def test_sizes_come_from_anywhere_in_the_model():
     operator = read_operator(foreign * Dagger(foreign) + foreign**3 + 2 * S.z * n(1), modes, {})
     assert dict(zip(operator.terms, operator.coefficients, strict=True)) == {
         ((), ()): 1,
+        ((), (2, 2, 2)): 1,
         ((2,), (2,)): 1,
         ((1, 3), (3, 1)): 2,
     }
@@ -181,6 +183,7 @@ def test_sizes_come_from_anywhere_in_the_model():
         (lambda: AtMost(n(0) / 2, 1), "integer combination"),
         (lambda: AtMost(g * n(0), 1), "integer combination"),
         (lambda: AtMost(S.x, 1), r"spin\(0\).minus"),
+        (lambda: AtMost(1e30 * n(0), 1), "weights up to"),
         (lambda: AtMost(1, 1), "needs occupations"),
         (lambda: AtMost(n(0), g), "count of AtMost"),
         (lambda: AtMost(n(0), float("inf")), "count of AtMost"),
