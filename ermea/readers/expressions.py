@@ -245,8 +245,10 @@ def parse_expression(text: str, parameters: Iterable[str] = (), *, operators: bo
 def parse_operator(
     text: str, parameters: Iterable[str], modes: Mapping[str, Declared]
 ) -> tuple[Expr, float]:
-    """Likewise with these oscillators and spins, and a bound on its terms when multiplied out."""
-    return _parse(text, _Parser(parameters, modes))[:2]
+    """Likewise with these oscillators and spins, and about how many terms it has when ordered."""
+    expression, terms, _, operators = _parse(text, _Parser(parameters, modes))
+    # Reordering a pair can make three terms of one. Those of up to two bodies count as written.
+    return expression, terms * 3 ** max(operators // 2 - 2, 0)
 
 
 def _parse(text: str, parser: _Parser) -> _Value:

@@ -19,6 +19,7 @@ from ermea.readers.text import MEGABYTE, FilePath, read_text
 from ermea.readers.toml_values import (
     Section,
     at,
+    check_count,
     choice,
     each,
     get,
@@ -30,18 +31,22 @@ from ermea.readers.toml_values import (
 )
 from ermea.readers.vocabulary import Vocabulary
 from ermea.reservoirs import Bosons, Collapse, Lead
+from ermea.runtime.bands import Chain, Flat, Tabulated
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.options import Options, SolveOptions
 from ermea.runtime.system import Array, Label
 from ermea.sweeps.means import read_means
+from ermea.symbolic import Hamiltonian
 from ermea.symbolic.constraints import AtMost
+from ermea.symbolic.jumps import is_annihilator
 from ermea.symbolic.modes import is_fermion, mode_order, mode_text
-from ermea.symbolic.polynomials import modes_of
+from ermea.symbolic.polynomials import fermions_added, modes_of, term_text
 
 __all__ = ["ModelFile", "read_model_file"]
 
 VERSION = 2
 MAX_BYTES = MEGABYTE
+MAX_MODES = 256
 MAX_WEIGHT = 1_000_000
 
 _SINCE_VERSION_2 = ("oscillators", "spins", "baths", "constraints", "expect")
@@ -73,6 +78,20 @@ def _check_version(document: Section) -> None:
     for key in _SINCE_VERSION_2:
         if version == 1 and key in document:
             raise ValueError(f"the key {key!r} needs `version = 2`")
+
+
+def _check_version_1(hamiltonian: Hamiltonian, leads: Sequence[Lead]) -> None:
+    for term in filter(fermions_added, hamiltonian.terms):
+        raise ValueError(f"hamiltonian: the pairing term {term_text(term)} needs `version = 2`")
+    for lead in leads:
+        terms = (term for channel in lead.operator_terms for term in channel)
+        for what, is_new in (
+            ("its own equation", lead.equation is not None),
+            ("this kind of band", not isinstance(lead.band, Chain | Flat | Tabulated)),
+            ("a channel that is not linear in annihilators", not all(map(is_annihilator, terms))),
+        ):
+            if is_new:
+                raise ValueError(f"{lead.title}: {what} needs `version = 2`")
 
 
 def _options(value: object, words: Vocabulary) -> SolveOptions:
@@ -118,13 +137,13 @@ def _model(document: Section, words: Vocabulary, *, in_ev: bool) -> Model:
     constraints = optional(document, "constraints", each, _constraint, words) or []
     hamiltonian, fermions = get(document, "hamiltonian", read_hamiltonian, words, in_ev)
     _check_fermions([*leads, *baths], fermions)
+    if document["version"] == 1:
+        _check_version_1(hamiltonian, leads)
+    else:
+        # Finding the charges takes a time that grows with the cube of this.
+        declared = sum(len(x) if isinstance(x, list) else 1 for x in words.modes.values())
+        check_count(len(fermions) + declared, MAX_MODES, "modes")
     model = Model(hamiltonian, leads, baths, constraints)
-    if document["version"] == 1 and model.compiled.format > 1:
-        raise ValueError(
-            "version 1 has only terms that conserve the number of fermions, channels that are "
-            "linear in annihilators, chain, flat and tabulated bands, and one equation. "
-            "This model needs `version = 2`"
-        )
     words.check_used(model)
     return model
 

@@ -122,5 +122,10 @@ def whole(value: object, least: int, most: int) -> int:
     return value
 
 
+def check_count(count: int, most: int, what: str = "entries") -> None:
+    if count > most:
+        raise TooLargeError(f"there are {count:,} {what}, and the limit is {most:,}")
+
+
 def reals(value: object) -> list[float]:
     return each(value, real)

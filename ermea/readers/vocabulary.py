@@ -16,6 +16,7 @@ from ermea.model import Model
 from ermea.readers.expressions import RESERVED, Declared, NamedMode, parse_operator
 from ermea.readers.toml_values import (
     Section,
+    check_count,
     get,
     optional,
     real,
@@ -64,8 +65,8 @@ class Vocabulary:
                 if (spelling := unicodedata.normalize("NFKC", name)) in self._taken:
                     raise ValueError(f"{name!r} cannot name {what}: it is taken")
                 self._taken.add(spelling)
-            if key != "parameters" and len(table) > MAX_SITES:
-                raise TooLargeError(f"there are {len(table)}, and the limit is {MAX_SITES}")
+            if key != "parameters":
+                check_count(len(table), MAX_SITES)
             return {name: get(table, name, read, name) for name in table}
 
         return optional(document, key, entries) or {}
@@ -77,16 +78,24 @@ class Vocabulary:
         return scalar(value, self.params)
 
     def operator(self, value: object) -> Expr:
-        expression, terms = parse_operator(text(value), self.params, self.modes)
+        return self._operator(value)[0]
+
+    def terms(self, value: object) -> dict[Monomial, Expr]:
+        return self._operator(value)[1]
+
+    def _operator(self, value: object) -> tuple[Expr, dict[Monomial, Expr]]:
+        expression, forecast = parse_operator(text(value), self.params, self.modes)
+        self._spend(forecast)
+        terms = normal_order(expression)
+        self._spend(max(len(terms) - forecast, 0))
+        return expression, terms
+
+    def _spend(self, terms: float) -> None:
         self._terms_left -= terms
         if self._terms_left < 0:
             raise TooLargeError(
-                f"multiplied out, the file's operators have more than {MAX_FILE_TERMS:,} terms"
+                f"in normal order, the file's operators take more than {MAX_FILE_TERMS:,} terms"
             )
-        return expression
-
-    def terms(self, value: object) -> dict[Monomial, Expr]:
-        return normal_order(self.operator(value))
 
     def check_used(self, model: Model) -> None:
         """What is declared and left out of the model is a mistake."""

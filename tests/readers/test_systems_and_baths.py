@@ -147,6 +147,8 @@ def test_the_gate_counts_fermions_only(read):
         ("S[0].z", "(S[0].x + a)**9", "more than 2000 terms"),
         ("S[0].z", "exp(a)", "not an operator"),
         ("terms = [", "terms = [" + '"(a + n(0))**2 * (1 + g)**8",' * 60, "file's operators"),
+        ("S[0].z", "(a*Dagger(a) + n(0) + n(1))**6", "file's operators"),
+        ("[spins]", "[spins]\nP = { s = 1, count = 128 }\nQ = { s = 1, count = 128 }", "260 modes"),
         ('"V/2"', '"a"', "leads: entry 1: mu: .*not among the parameters"),
         ('"0.02 * c(1)"', '"a"', "leads: entry 2: .*must be odd"),
         ('"wide_band"', '"wideband"', "did you mean 'wide_band'"),
