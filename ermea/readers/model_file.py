@@ -46,7 +46,7 @@ __all__ = ["ModelFile", "read_model_file"]
 
 VERSION = 2
 MAX_BYTES = MEGABYTE
-MAX_MODES = 256
+MAX_MODES = 128
 MAX_WEIGHT = 1_000_000
 
 _SINCE_VERSION_2 = ("oscillators", "spins", "baths", "constraints", "expect")
