@@ -156,7 +156,7 @@ def spectrum(state: SteadyState, *, span: float | None = None, ax: Axes | None =
             ax.hlines(costs[chosen], middle - 0.35, middle + 0.35, color=color, label=label)
     if state.threshold <= costs.min() + span < np.inf:
         ax.axhline(state.threshold, color="C3", linestyle="--", label="threshold")
-    labels = [", ".join(map(str, column[1:])) or "all states" for column in columns]
+    labels = [", ".join(map(str, column[1:])) for column in columns]
     ax.set_xticks(range(len(labels)), labels)
     if len(labels) > 10:
         ax.tick_params("x", labelrotation=90, labelsize="x-small")

@@ -113,7 +113,7 @@ def test_a_bath_has_no_curve_among_the_particle_currents(ax):
         plots.stability_diagram(result, lead="leak")
 
 
-@pytest.mark.parametrize("field", [0, 0.3], ids=["one charge", "none"])
+@pytest.mark.parametrize("field", [0, 0.3], ids=["S_z conserved", "nothing conserved"])
 def test_a_state_of_a_spin_is_drawn_without_a_particle_number(ax, field):
     S = ermea.symbolic.spin(0, s=1)
     model = ermea.Model(S.z + field * S.x, baths=[ermea.Collapse("down", S.minus, 0.1)])
