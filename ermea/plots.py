@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
+from ermea.runtime.modes import Mode
 from ermea.runtime.parameters import name_of
 from ermea.runtime.system import Array
 from ermea.sweeps.columns import reservoir_dimensions
@@ -183,19 +184,19 @@ def convergence(state: SteadyState, *, ax: Axes | None = None) -> Axes:
 
 
 def populations(state: SteadyState, *, ax: Axes | None = None) -> Axes:
-    """The populations of the kept states against their cost, by particle number if it is conserved.
+    """The populations of the kept states against their cost, by particle number if sectors have one.
 
     Negative ones are drawn by their modulus and crossed. The axis ends at 1e-30.
     """
     states = state.states
     costs, weights = np.asarray(states.cost), np.asarray(states.population)
-    counted = state._system.charges.particles
-    particles = (states.sector @ counted).astype(int)
+    counted = _counts_fermions(state)
+    particles = states.sector.sum(axis=1) * counted
     shown = np.abs(weights) >= _SMALLEST_POPULATION
     ax = _axes(ax)
     for number in np.unique(particles[shown]):
         chosen = shown & (particles == number)
-        label = f"N = {number}" if any(counted) else "kept states"
+        label = f"N = {number}" if counted else "kept states"
         ax.plot(costs[chosen], np.abs(weights[chosen]), "o", markersize=4, label=label)
     if (negative := shown & (weights < 0)).any():
         ax.plot(costs[negative], -weights[negative], "kx", label="negative")
@@ -205,6 +206,13 @@ def populations(state: SteadyState, *, ax: Axes | None = None) -> Axes:
     ax.locator_params("x", nbins=6)
     ax.legend()
     return ax
+
+
+def _counts_fermions(state: SteadyState) -> bool:
+    """Whether the charges are the numbers of fermions in separate groups of modes."""
+    labels = [label for group in state.groups for label in group]
+    counts = [" + ".join(str(Mode("c", label)) for label in group) for group in state.groups]
+    return list(state.charges) == counts and len(set(labels)) == len(labels)
 
 
 def _axes(ax: Axes | None) -> Axes:

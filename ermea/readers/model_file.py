@@ -32,7 +32,6 @@ from ermea.readers.toml_values import (
 from ermea.readers.vocabulary import Vocabulary
 from ermea.reservoirs import Bosons, Collapse, Lead
 from ermea.runtime.bands import Chain, Flat, Tabulated
-from ermea.runtime.errors import TooLargeError
 from ermea.runtime.options import Options, SolveOptions
 from ermea.runtime.system import Array, Label
 from ermea.sweeps.means import read_means
@@ -47,7 +46,6 @@ __all__ = ["ModelFile", "read_model_file"]
 VERSION = 2
 MAX_BYTES = MEGABYTE
 MAX_MODES = 128
-MAX_WEIGHT = 1_000_000
 
 _SINCE_VERSION_2 = ("oscillators", "spins", "baths", "constraints", "expect")
 
@@ -105,11 +103,7 @@ def _options(value: object, words: Vocabulary) -> SolveOptions:
 
 def _constraint(value: object, words: Vocabulary) -> AtMost:
     table = section(value, ("occupations", "at_most"))
-    constraint = AtMost(get(table, "occupations", words.operator), get(table, "at_most", real))
-    weights, most = constraint.bound({})
-    if max(map(abs, (*weights.values(), most))) > MAX_WEIGHT:
-        raise TooLargeError(f"a number in it is past the limit of {MAX_WEIGHT:,}")
-    return constraint
+    return AtMost(get(table, "occupations", words.operator), get(table, "at_most", real))
 
 
 def _expect(value: object, words: Vocabulary) -> dict[str, Expr]:

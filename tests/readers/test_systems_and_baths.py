@@ -165,7 +165,7 @@ def test_the_gate_counts_fermions_only(read):
         ('"decay"', '"L"', "named 'L'"),
         ('"n(0) + n(1)"', '"0.5 * n(0)"', "constraints: entry 1: .*integer combination"),
         ('"n(0) + n(1)"', '"n(0) + n(7)"', r"c\(7\)"),
-        ('"n(0) + n(1)"', '"1e30 * n(0) + n(1)"', "constraints: entry 1: .*limit"),
+        ('"n(0) + n(1)"', '"1e30 * n(0) + n(1)"', "constraints: entry 1: .*weights up to"),
         ("at_most = 1", "at_most = -1", "no state"),
         ('flip = "S[0].minus"', 'flip = "n(5)"', r"expect: flip: .*no mode c\(5\)"),
         ('flip = "S[0].minus"', "flip = 1", "expect: flip: must be text"),
