@@ -184,7 +184,7 @@ def convergence(state: SteadyState, *, ax: Axes | None = None) -> Axes:
 
 
 def populations(state: SteadyState, *, ax: Axes | None = None) -> Axes:
-    """The populations of the kept states against their cost, by particle number if sectors have one.
+    """The kept states' populations against their cost, by particle number if sectors have one.
 
     Negative ones are drawn by their modulus and crossed. The axis ends at 1e-30.
     """
