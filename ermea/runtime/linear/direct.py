@@ -270,10 +270,19 @@ class DirectSolver:
         """The x with K x = b, where both have the trace 0 in each subspace."""
         if self._fast is None:
             x = np.zeros(len(b))
+        elif self._fast.between_jumps is not None:
+            return self._in_two_stages(b, self._fast.between_jumps.solve(b))
         else:
             factor = self._fast.inverse_frequency
             x = factor.real * b + factor.imag * b[self.generator.space.transposed]
         slow = self._solve_unpinned(b[self._chosen])
+        x[self._chosen] = slow - self._filling(slow) / self._filling(self._pinned) * self._pinned
+        return x
+
+    def _in_two_stages(self, b: Array, x: Array) -> Array:
+        """Eliminate for what a first guess leaves of b."""
+        x[self.generator.space.diagonal[self.cut_off]] = 0
+        slow = x[self._chosen] + self._solve_unpinned((b - self.generator.apply(x))[self._chosen])
         x[self._chosen] = slow - self._filling(slow) / self._filling(self._pinned) * self._pinned
         return x
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.linear.between_jumps import BetweenJumps
 from ermea.runtime.resources import memory_limit
 from ermea.runtime.system import Array
 from ermea.runtime.tolerances import SUM_ROUNDING
@@ -38,6 +39,9 @@ class FastPairs(NamedTuple):
     hide_slow_modes: bool
     """Whether K may relax far more slowly than it seems to without them."""
 
+    between_jumps: BetweenJumps | None
+    """Takes the place of `inverse_frequency` where the Lamb shift mixes many states thoroughly."""
+
 
 def select(
     generator: Generator, allowed: Array, fastest: float, *, everything: bool
@@ -62,15 +66,29 @@ def select(
     if entangled and _fits(generator, unknowns, _CHEAP_LAYER):
         return unknowns, None
     chosen = with_populations(close)
-    if not (entangled and _fits(generator, chosen, _LARGEST_LAYER)):
+    fits = entangled and _fits(generator, chosen, _LARGEST_LAYER)
+    frequency[frequency == 0] = -fastest
+    # Leads shift a level by about its width, so their mixing is that of the close pairs.
+    scrambled = entangled and not (fits and generator.couplings.only_electrons)
+    scrambled = scrambled and _is_scrambled(generator, frequency)
+    if scrambled or not fits:
         # High states weigh little, so they yield first.
         less_close = coupling[close] < _VERY_CLOSE * distance[close]
         order = np.lexsort((space.cost[space.row[close]], less_close, ~mixed))
         chosen = with_populations(close[order[:_CLOSE_PAIRS]])
-    frequency[frequency == 0] = -fastest
     inverse = allowed / frequency
     inverse[chosen] = 0
-    return chosen, FastPairs(inverse, -2 * size * size[space.transposed] * inverse.real, entangled)
+    mixing = -2 * size * size[space.transposed] * inverse.real
+    if scrambled:
+        return chosen, FastPairs(inverse, 0 * mixing, True, BetweenJumps(generator, allowed))
+    return chosen, FastPairs(inverse, mixing, entangled, None)
+
+
+def _is_scrambled(generator: Generator, frequency: Array) -> bool:
+    """Whether G's mixing of a state with all others is no perturbation, for a tenth of them."""
+    space = generator.space
+    mixing = np.square(np.abs(generator.drift / frequency)) * (space.row != space.column)
+    return bool(np.quantile(np.bincount(space.row, mixing), 0.9) > 1)
 
 
 def layer_of(generator: Generator, unknowns: Array) -> Array:

@@ -179,3 +179,17 @@ def test_a_bath_that_is_switched_off_changes_nothing():
     plain = ermea.solve(ermea.Model(H, leads), "k1", {"V": 0.4})
     assert off.current == pytest.approx(plain.current, rel=1e-12)
     assert np.array_equal([off.heat_current["dephasing"], off.heat_current["phonons"]], [0, 0])
+
+
+def test_a_lamb_shift_that_scrambles_the_high_levels():
+    def state(levels):
+        a = b(0, levels=levels)
+        H = n(0) + (0.2 + 0.02 * n(0)) * Dagger(a) * a + 0.24 * n(0) * (a + Dagger(a))
+        bath = ermea.Bosons("bath", [a + Dagger(a)], ermea.Ohmic(5e-3, 4.0), 40.0)
+        model = ermea.Model(H, two_leads([0.05 * c(0)], [0.05 * c(0)], beta=40.0), baths=[bath])
+        return ermea.solve(model, "perlind", {"V": 0.4}, threshold=math.inf)
+
+    many, few = state(66), state(21)
+    assert not many._solution.solver.exact
+    assert few._solution.solver.exact
+    assert many.current == pytest.approx(few.current, rel=1e-6, abs=0)
