@@ -189,7 +189,7 @@ def test_a_lamb_shift_that_scrambles_the_high_levels():
         model = ermea.Model(H, two_leads([0.05 * c(0)], [0.05 * c(0)], beta=40.0), baths=[bath])
         return ermea.solve(model, "perlind", {"V": 0.4}, threshold=math.inf)
 
-    many, few = state(66), state(21)
+    many, few = state(65), state(28)
     assert not many._solution.solver.exact
     assert few._solution.solver.exact
     assert many.current == pytest.approx(few.current, rel=1e-6, abs=0)
