@@ -1,6 +1,7 @@
 """Compare `state.error` with the true error on random models.
 
-Run it with a range of seeds, such as `8000 9500`, to print the statistics.
+Run it with a range of seeds, such as `8000 9500`, to print the statistics. With `mixed` before
+the seeds, the models have oscillators, spins and baths.
 """
 
 import sys
@@ -8,7 +9,9 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from mixed_models import mixed_model
 from models import model_of
+from random_mixtures import MIXED_FAMILIES, random_mixture
 from random_models import FAMILIES, SLOW_FAMILIES, random_model
 
 import ermea
@@ -27,15 +30,23 @@ class Trial(NamedTuple):
     warned: bool
 
 
+def current_error(found, exact, least):
+    found, exact = (np.array(list(currents.values())) for currents in (found, exact))
+    largest = np.abs(exact).max(initial=0)
+    if largest <= least:
+        return 0.0
+    # A lead that is alone on its modes carries no current, so it is sized by the others.
+    return ((np.abs(found - exact) - least) / np.maximum(np.abs(exact), 1e-3 * largest)).max()
+
+
 def true_error(state, full, least=0.0):
     """The largest relative error of a current, of N, and of the populations in the 1-norm.
 
-    Currents that differ by less than `least` are equal.
+    With baths, the energy currents count too. Currents that differ by less than `least` are equal.
     """
-    exact = np.array(list(full.current.values()))
-    # A lead that is alone on its modes carries no current, so it is sized by the others.
-    scale = np.maximum(np.abs(exact), 1e-3 * np.abs(exact).max())
-    currents = (np.abs(np.array(list(state.current.values())) - exact) - least) / scale
+    currents = [current_error(state.current, full.current, least)]
+    if len(full.energy_current) > len(full.current):
+        currents.append(current_error(state.energy_current, full.energy_current, least))
     # Among close levels the basis is up to rounding, so only their whole population counts.
     sector, energy, changes = full.levels.sector, full.levels.energy, full.levels.population.copy()
     for key in np.unique(state.states.sector, axis=0):
@@ -43,7 +54,8 @@ def true_error(state, full, least=0.0):
         changes[np.flatnonzero((sector == key).all(axis=1))[: len(kept)]] -= kept
     apart = (np.diff(energy) > 1e-5) | np.diff(sector, axis=0).any(axis=1)
     populations = np.abs(np.bincount(np.cumsum(np.r_[0, apart]), changes)).sum()
-    return max(currents.max(), populations, abs(state.particles / full.particles - 1))
+    particles = abs(state.particles / full.particles - 1) if full.particles else 0.0
+    return max(*currents, populations, particles)
 
 
 def relabelled(description, rng):
@@ -84,10 +96,48 @@ def trial(seed, families=FAMILIES):
         )
         full = ermea.solve(model_of(twin), str(equation), window=window, threshold=np.inf)
     # Weak hopping can leave a current that is lost in the rounding of the fluxes.
-    error = max(true_error(state, full, 1e-17 if slow else 0.0) - full.error, 0.0)
+    return judged(seed, family, rtol, state, full, least=1e-17 if slow else 0.0)
+
+
+def mixed_trial(seed):
+    """A model with baths, of some hundreds of states."""
+    rng = np.random.default_rng(20_000 + seed)
+    family, equation = MIXED_FAMILIES[seed % len(MIXED_FAMILIES)], str(rng.choice(EQUATIONS))
+    window = None if seed % 5 == 0 else 0.01
+    description = random_mixture(seed, family, (100, 300) if window is None else (260, 500))
+    rtol, spectrum = 10 ** rng.uniform(-7, -2), "krylov" if seed % 7 < 2 else "dense"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ermea.ErmeaWarning)
+        model = mixed_model(without_singularities_for_k0(description, equation))
+        full = ermea.solve(model, equation, window=window, threshold=np.inf, spectrum="dense")
+        # Where it is cheap, `rtol` keeps all states. A fixed threshold still tests the estimate.
+        goal = {"threshold": leaving_out(rtol, full)} if seed % 7 > 4 else {"rtol": rtol}
+        state = ermea.solve(model, equation, window=window, spectrum=spectrum, **goal)
+        # A lone lead, or a lone bath, has a current that is zero but for rounding.
+        return judged(seed, family, goal.get("rtol", np.inf), state, full, least=1e-16)
+
+
+def without_singularities_for_k0(description, equation):
+    """k0 can need a rate at ω = 0 even where a coupling makes no such transition."""
+    for bath in description["baths"]:
+        if bath["kind"] == "bosons" and (bath.get("equation") or equation) == "k0":
+            bath["spectrum"] = {"kind": "ohmic", "strength": 1e-3, "cutoff": 3.0, "power": 2}
+    return description
+
+
+def leaving_out(weight, full):
+    """A threshold above which the populations sum to about this, or a tenth of the states lie."""
+    order = np.argsort(full.levels.cost)
+    above = np.abs(full.levels.population[order])[::-1].cumsum()[::-1]
+    count = np.clip((above > weight).sum(), 2, int(0.9 * len(order)))
+    return full.levels.cost[order[count - 1 : count + 1]].mean()
+
+
+def judged(seed, family, rtol, state, full, least):
+    error = max(true_error(state, full, least) - full.error, 0.0)
     warned = any(isinstance(remark, ermea.ConvergenceWarning) for remark in state.warnings)
     truncated = state.dimension < full.dimension
-    return Trial(seed, family, 2**modes, rtol, state.error, error, truncated, warned)
+    return Trial(seed, family, len(full.levels.energy), rtol, state.error, error, truncated, warned)
 
 
 def summary(trials):
@@ -103,5 +153,7 @@ def summary(trials):
 
 
 if __name__ == "__main__":
-    seeds = range(*map(int, sys.argv[1:])) if sys.argv[1:] else range(320)
-    print(summary([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in seeds]))
+    mixed = sys.argv[1:2] == ["mixed"]
+    seeds = range(*map(int, sys.argv[1 + mixed :] or [320]))
+    trials = [mixed_trial(k) if mixed else trial(k, FAMILIES + SLOW_FAMILIES) for k in seeds]
+    print(summary(trials), *(t for t in trials if t.error > t.estimate), sep="\n")

@@ -16,7 +16,7 @@ _LOWER = {"c": "c", "b": "b", "S": "S-"}
 _RAISE = {"c": "c+", "b": "b+", "S": "S+"}
 
 
-def random_mixture(seed, family="mixed", states=(6, 24)):
+def random_mixture(seed, family="mixed", states=(6, 24), real=False):
     """A model with one steady state, whose number of states is in this range.
 
     family            reservoirs
@@ -29,7 +29,7 @@ def random_mixture(seed, family="mixed", states=(6, 24)):
     """
     rng = np.random.default_rng([seed, MIXED_FAMILIES.index(family)])
     while True:
-        draw = _Draw(rng, family, states)
+        draw = _Draw(rng, family, states, real)
         if states[0] <= ProductSpace(draw.modes).size <= states[1]:
             return draw.description()
 
@@ -49,8 +49,8 @@ def count(mode):
 class _Draw:
     """A mode is a pair such as ("b", 0)."""
 
-    def __init__(self, rng, family, states):
-        self.rng, self.family, self.is_complex = rng, family, rng.random() < 0.5
+    def __init__(self, rng, family, states, real):
+        self.rng, self.family, self.is_complex = rng, family, rng.random() < 0.5 and not real
         self.is_large = states[0] > 64
         self.modes = self._sizes(states)
         self.fermions = [("c", k) for k in range(self.modes["fermions"])]
@@ -125,7 +125,9 @@ class _Draw:
 
     def _hamiltonian(self):
         fermions, bosonic = self.fermions, self.bosonic
-        terms = [term(self.uniform(-1.2, 0.8), *count(mode)) for mode in fermions]
+        # Loss empties a level at any energy. A threshold helps only if that is the cheaper state.
+        lowest = 0.2 if self.is_large and self.family in ("no leads", "pumped") else -1.2
+        terms = [term(self.uniform(lowest, 0.8), *count(mode)) for mode in fermions]
         terms += [term(self.uniform(0.3, 1.2), *count(mode)) for mode in bosonic]
         terms += [term(self.uniform(0.005, 0.04), *count(x), *count(x)) for x in bosonic]
         for i, j in combinations(self.all, 2):
@@ -228,9 +230,12 @@ class _Draw:
                 self.pick(couplings).append(with_adjoint(down) if self.chance(0.6) else [down])
             else:
                 collapse(rate, down)
-                collapse(rate * 10 ** self.uniform(-3, -0.3), term(1, lift(mode)))
+                collapse(
+                    rate * 10 ** self.uniform(-3, -0.3) / (30 if self.is_large else 1),
+                    term(1, lift(mode)),
+                )
         if self.family == "inverted":
-            for mode in dict.fromkeys(self.pick(self.all) for _ in range(2)):
+            for mode in dict.fromkeys(self.pick(self.all) for _ in range(2 - self.is_large)):
                 collapse(10 ** self.uniform(-2, -1), term(1, lift(mode)))
         if self.family != "pumped" and (self.chance(0.5) or not self.bosonic):
             word = term(self.amplitude(0.5), *self._even_word())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sympy
-from error_study import summary, trial, true_error
+from error_study import mixed_trial, summary, trial, true_error
 from models import CASES, model_of
 from random_models import FAMILIES, SLOW_FAMILIES, SQUARE, TRIANGLE, dots, random_model
 
@@ -35,6 +35,15 @@ def test_random_models_with_slow_modes():
 @pytest.mark.slow
 def test_fifteen_hundred_random_models():
     assert_error_bars_hold([trial(seed, FAMILIES + SLOW_FAMILIES) for seed in range(8000, 9500)])
+
+
+def test_random_models_with_baths():
+    assert_error_bars_hold([mixed_trial(seed) for seed in (1, 11, 14, 16, 21, 36, 45, 62)])
+
+
+@pytest.mark.slow
+def test_two_hundred_random_models_with_baths():
+    assert_error_bars_hold([mixed_trial(seed) for seed in range(100, 300)])
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 0.02}, {"window": 0.02, "spectrum": "krylov"}])
