@@ -18,6 +18,7 @@ _WEIGHTS = _STEP * np.pi * np.cosh(_T) * _FROM_START * _FROM_END
 class Response(NamedTuple):
     rate: Callable
     shift: Callable
+    diverges_at_zero: bool = False
 
 
 def band_density(band, energy):
@@ -99,7 +100,9 @@ def boson_response(bath, emits, absorbs):
         return 2 * np.pi * spectral_density(spectrum, size) * side
 
     marks = np.r_[_landmarks(spectrum), 0, 10 / beta]
-    return _with_shift(rate, np.r_[marks, -marks])
+    power = spectrum.get("power", 1)
+    diverges = beta < np.inf and (power < 1 or (power == 1 and emits != absorbs))
+    return _with_shift(rate, np.r_[marks, -marks])._replace(diverges_at_zero=diverges)
 
 
 def collapse_response(bath):

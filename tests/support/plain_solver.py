@@ -77,7 +77,7 @@ class PlainSolver(PlainModel):
 
     def __init__(self, description, equation, lamb_shift=True, odd=False):
         super().__init__(description)
-        self.lamb_shift = lamb_shift
+        self.lamb_shift, self._singular = lamb_shift, []
         self.rows, self.columns = np.nonzero((self.parity[:, None] == self.parity) | odd)
         self.is_population = self.rows == self.columns
         self.parts = {
@@ -109,6 +109,9 @@ class PlainSolver(PlainModel):
             L = L * self.parity  # On the odd part of σ, the gain of a fermionic jump changes sign.
         # k0 filters Lσ, and the others L alone.
         needed = (np.abs(L) > 1e-14) | (equation == "k0" and self._reached(L))
+        if jump.response.diverges_at_zero and (self.lamb_shift or jump.response.rate(0.0) > 1e3):
+            needed &= w != 0
+            self._singular.append((L, equation))
         rate, shift = np.zeros((2, *w.shape))
         rate[needed] = jump.response.rate(w[needed])
         if self.lamb_shift and needed.any():
@@ -133,6 +136,11 @@ class PlainSolver(PlainModel):
     def _reached(self, L):
         """Where Lσ can have elements."""
         return (np.abs(L) > 1e-14) @ self.as_matrix(np.ones(len(self.rows))).real > 0
+
+    def diverges_on(self, sigma):
+        """Whether the equation needs an infinite rate or shift, in whose place K has 0."""
+        filtered = (L @ sigma if equation == "k0" else L for L, equation in self._singular)
+        return any(np.abs(x[self.frequency == 0]).max() > 1e-12 for x in filtered)
 
     def as_matrix(self, x):
         sigma = np.zeros((len(self.energy),) * 2, complex)
