@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import ClassVar, Generic, TypeVar, cast
 
 import numpy as np
@@ -31,8 +32,6 @@ from ermea.runtime.compiled import (
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.parameters import Values
 from ermea.runtime.spectral_densities import SpectralDensityLike, check_spectrum
-from ermea.solving import EquationLike, kernel_of
-from ermea.sources import PortableKernel
 from ermea.symbolic import Variant
 from ermea.symbolic.display import latex, latex_text
 from ermea.symbolic.hamiltonian import terms_latex
@@ -57,6 +56,9 @@ from ermea.symbolic.small_reservoirs import (
 Density = Band | SpectralDensityLike
 """A dataclass, whose numbers may be sympy expressions."""
 
+OwnEquation = str | Variant | ModuleType | Kernel | None
+"""Whatever `solve` takes, or None for the equation of the solve."""
+
 _Compiled = TypeVar("_Compiled", CompiledLead, CompiledBosons, CompiledCollapse)
 
 
@@ -64,7 +66,7 @@ class BaseReservoir(HasFormulas, Generic[_Compiled]):
     """A dataclass of a name, operators, perhaps a density, some numbers and perhaps an equation."""
 
     name: str
-    equation: EquationLike | None
+    equation: OwnEquation
 
     noun: ClassVar[str]
     operators_field: ClassVar[str]
@@ -125,7 +127,11 @@ class BaseReservoir(HasFormulas, Generic[_Compiled]):
     @cached_property
     def kernel(self) -> Kernel | None:
         """That of its own equation."""
-        return None if self.equation is None else kernel_of(self.equation)
+        if self.equation is None:
+            return None
+        from ermea.solving import kernel_of  # Not above, since it loads the whole solver.
+
+        return kernel_of(self.equation)
 
     @property
     def coupling_values(self) -> list[Expr]:
@@ -193,6 +199,8 @@ class BaseReservoir(HasFormulas, Generic[_Compiled]):
     def __reduce__(self) -> tuple[object, ...]:
         arguments: dict[str, object] = dict(_fields(self))
         if self.kernel and not isinstance(self.equation, str | Variant):
+            from ermea.sources import PortableKernel  # Not above, since it loads the solver.
+
             # A module cannot be pickled, and another process may be unable to import it.
             arguments["equation"] = PortableKernel(self.kernel)
         return type(self), tuple(arguments.values())
@@ -248,7 +256,7 @@ class Lead(BaseReservoir[CompiledLead]):
     band: Band
     mu: float | Expr
     beta: float | Expr
-    equation: EquationLike | None = None
+    equation: OwnEquation = None
 
     noun = "lead"
     operators_field = "channels"
@@ -299,7 +307,7 @@ class Bosons(BaseReservoir[CompiledBosons]):
     couplings: Sequence[OperatorLike]
     spectrum: SpectralDensityLike
     beta: float | Expr
-    equation: EquationLike | None = None
+    equation: OwnEquation = None
 
     noun = "bath"
     operators_field = "couplings"
@@ -337,7 +345,7 @@ class Collapse(BaseReservoir[CompiledCollapse]):
     name: str
     operator: OperatorLike
     rate: float | Expr
-    equation: EquationLike | None = None
+    equation: OwnEquation = None
 
     noun = "bath"
     operators_field = "operator"

@@ -32,6 +32,9 @@ Weight: TypeAlias = int | Expr
 _Powers = dict[tuple[int, int], Weight]
 """An operator of one mode, by how often that is among the creators and among the annihilators."""
 
+_Algebras = tuple[tuple[ModeKind, int], ...]
+"""The kind of each mode, and its number of levels."""
+
 _Z = sympy.Dummy("z")
 
 
@@ -59,33 +62,39 @@ def _without(modes: tuple[AnyMode, ...], taken: list[AnyMode]) -> list[AnyMode]:
 
 def normal_terms(word: Word) -> list[tuple[Monomial, Weight]]:
     """The normal-ordered terms of a product, each with its rational weight."""
-    modes = sorted({mode for mode, _ in word}, key=mode_order)
-    algebras: tuple[tuple[ModeKind, int], ...] = (("c", 2),) * len(modes)
-    if modes and type(modes[-1]) is not tuple:
-        if sizes := known_sizes(modes):
-            return normal_terms(tuple((sizes.get(mode, mode), action) for mode, action in word))
-        algebras = tuple((kind, levels) for kind, _, levels in map(parts_of, modes))
-    pattern = tuple([(modes.index(mode), action) for mode, action in word])
+    if not word:
+        return [(((), ()), 1)]
+    factors, actions = zip(*word, strict=True)
+    modes, ranks, algebras = _ranked(frozenset(factors))
     mode_at = modes.__getitem__
     return [
-        ((tuple(map(mode_at, creators)), tuple(map(mode_at, annihilators))), weight)
-        for creators, annihilators, weight in _ordered(pattern, algebras)
+        ((tuple(map(mode_at, made)), tuple(map(mode_at, gone))), weight)
+        for made, gone, weight in _ordered(tuple(map(ranks.get, factors)), actions, algebras)
     ]
 
 
 @lru_cache(maxsize=4096)
+def _ranked(given: frozenset[AnyMode]) -> tuple[list[AnyMode], dict[AnyMode, int], _Algebras]:
+    """The modes in order, and the rank of each. An oscillator without a size may get one."""
+    sizes = known_sizes(given)
+    modes = sorted(given.difference(sizes), key=mode_order)
+    ranks = {mode: modes.index(sizes.get(mode, mode)) for mode in given}
+    return modes, ranks, tuple([parts_of(mode)[::2] for mode in modes])
+
+
+@lru_cache(maxsize=4096)
 def _ordered(
-    pattern: tuple[tuple[int, Action], ...], algebras: tuple[tuple[ModeKind, int], ...]
+    ranks: tuple[int, ...], actions: tuple[Action, ...], algebras: _Algebras
 ) -> list[tuple[list[int], list[int], Weight]]:
     """With the rank of each mode in its place. A large model has few such patterns."""
     fermions = [rank for rank, (kind, _) in enumerate(algebras) if kind == "c"]
-    string = [rank for rank, _ in pattern if rank in fermions]
+    string = [rank for rank in ranks if rank in fermions]
     gathering = sum(first > second for first, second in combinations(string, 2))
     factors = []
     for rank, (kind, levels) in enumerate(algebras):
-        actions = tuple(action for other, action in pattern if other == rank)
-        own = _spin_product(actions, levels) if kind == "spin" else _ladder_product(actions, kind)
-        factors.append(own.items())
+        own = tuple(action for other, action in zip(ranks, actions, strict=True) if other == rank)
+        result = _spin_product(own, levels) if kind == "spin" else _ladder_product(own, kind)
+        factors.append(result.items())
     terms = []
     for choice in product(*factors):
         powers = [both for both, _ in choice]

@@ -7,6 +7,7 @@ import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
 from itertools import chain
 from typing import Protocol, TypeAlias, runtime_checkable
 
@@ -169,11 +170,17 @@ def _ladder(creates: object) -> Action:
     return "plus" if creates else "minus"
 
 
+@lru_cache(maxsize=4096)
+def _float(value: float) -> Expr:
+    """Making one is slow, and the integrals of a molecule repeat."""
+    return sympy.Float(value)
+
+
 def _coefficient(value: ExprLike) -> Expr:
     if isinstance(value, float):
-        return sympy.Float(float(value))
+        return _float(float(value))
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Rational | Expr):
-        return sympy.Float(float(value))
+        return _float(float(value))
     coefficient = as_expression(value, "a coefficient")
     if not coefficient.is_commutative:
         raise TypeError(
