@@ -28,7 +28,7 @@ from ermea.runtime.spectra.methods import require_room
 from ermea.runtime.spectra.spectrum import Counts, Spectrum
 from ermea.runtime.spectra.store import SPECTRA
 from ermea.runtime.system import Array, System
-from ermea.runtime.tolerances import EPSILON, MOST_NOISE, NOISE
+from ermea.runtime.tolerances import EPSILON, HALF_THE_DIGITS, MOST_NOISE
 
 _log = logging.getLogger(__name__)
 
@@ -105,7 +105,7 @@ def with_fewer_sectors(problem: Problem) -> Problem:
         return problem
     # Clusters would run through a bundle's sectors, and a huge gate would blur its levels.
     plain = problem.gap in (0, np.inf) and not any(x.uses_cluster_means for x in links.kernels)
-    plain &= EPSILON * problem.ranking.highest_gate < NOISE * problem.couplings.weakest
+    plain &= EPSILON * problem.ranking.highest_gate < HALF_THE_DIGITS * problem.couplings.weakest
     # A filter on Lσ would meet the frequency 0 between sectors, where it may be infinite.
     rough = any(each.rates.rough_at_zero for each in problem.couplings.all)
     plain &= not rough or all(kernel.drift for kernel in links.kernels)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.products import LinkProducts
+from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.spectra.eigenstates import TYPICAL, Eigenstates
 from ermea.runtime.system import Array
 from ermea.runtime.tolerances import (
@@ -49,6 +50,7 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
             )
         bound = np.maximum(bound, noise * np.sqrt(1 + slowness))
         bound += _mean(errors, populations) * betas.max(axis=0)
+        bound += space.spectrum.residual * _cancelled_energy(generator, x)
         if space.has_coherences:
             bound += (ELEMENT_ROUNDING + mixed) * (1 + slowness)
             bound += ELEMENT_ROUNDING * turns(generator, populations)
@@ -56,6 +58,18 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
     excess = np.maximum(np.nan_to_num(bound, nan=np.inf) - ERROR_FLOOR, 0.0)
     total: Array = excess + lost_splitting(generator, x)
     return total
+
+
+def _cancelled_energy(generator: Generator, x: Array) -> Array | float:
+    """The energy that flows both ways over an energy current, for the worst one.
+
+    It cancels between different transitions, whose elements have errors of their own.
+    """
+    couplings = generator.couplings
+    if (leads := len(couplings.leads)) == len(couplings.names):
+        return 0.0
+    norm = ErrorNorm(generator, x)
+    return np.asarray((norm.gross / norm.scale)[leads:].max(axis=0) * couplings.drive.is_on)
 
 
 def _mean(by_state: Array, populations: Array) -> Array:

@@ -43,7 +43,7 @@ class ErrorNorm:
         self.currents = dot(self.functionals, x)
         self.noise = 8 * EPSILON * dot(sizes, np.abs(x))
         populations = x[self._diagonal]
-        self._gross = gross = dot(rates, np.abs(populations))
+        self.gross = gross = dot(rates, np.abs(populations))
         self._generator, couplings = generator, generator.couplings
         leads, is_on = len(couplings.leads), couplings.drive.is_on
         self.scale = np.empty(gross.shape)
@@ -60,7 +60,7 @@ class ErrorNorm:
     def rounding(self) -> Array:
         """The error that is left in an exact solve. A current that cancels to noise counts as 0."""
         zero = np.abs(self.currents) <= _CLEAR * self.noise
-        zero &= self.noise <= DEFAULT_RTOL * self._gross
+        zero &= self.noise <= DEFAULT_RTOL * self.gross
         rounding: Array = ERROR_FLOOR + np.where(zero, 0.0, self.noise / self.scale).max(axis=0)
         return rounding
 

@@ -24,6 +24,9 @@ from ermea.runtime.spectra.spectrum import Spectrum
 from ermea.runtime.system import Array
 from ermea.runtime.tolerances import CANCELLED, NOISE, RESOLUTION
 
+# With fewer pairs for each state, the elimination in the eigenbasis is as sparse.
+_FEWEST_PAIRS = 8
+
 # Past these, the matrix itself takes longer to build than an iteration without it.
 _MOST_UNKNOWNS, _LONGEST_ROW = 400_000, 60
 
@@ -49,7 +52,8 @@ class SparseEquation(NamedTuple):
     def of(cls, generator: Generator) -> SparseEquation | None:
         """None if it is of no use, or too large."""
         space = generator.space
-        if not pump_mixes_levels(space.spectrum, generator.couplings):
+        few = space.size < _FEWEST_PAIRS * space.state_count
+        if few or not pump_mixes_levels(space.spectrum, generator.couplings):
             return None
         plain = space.is_whole and space.gap == np.inf and space.folding is UNFOLDED
         if not plain or space.size > _MOST_UNKNOWNS or (matrix := _matrix(generator)) is None:

@@ -103,7 +103,7 @@ class BundledSpectrum(Spectrum):
 
     def unbundled(self, counts: Counts) -> Counts:
         """The same states by their own sectors."""
-        unbundled = {}
+        unbundled: dict[Sector, int] = {}
         for bundle, count in counts.items():
             kept = np.bincount(self._states[bundle].member[:count]).tolist()
             unbundled |= {
