@@ -18,7 +18,7 @@ from ermea.runtime.spectra.polish import Polisher
 from ermea.runtime.spectra.sector_hamiltonian import sector_hamiltonian
 from ermea.runtime.spectra.spaces import FockSpace
 from ermea.runtime.spectra.spectrum import Spectrum, Transitions
-from ermea.runtime.spectra.symmetry import Symmetry
+from ermea.runtime.spectra.symmetry import find_symmetry
 from ermea.runtime.spectra.transition_cache import TransitionCache, TransitionKey
 from ermea.runtime.system import Array, JumpOperator, Polynomial
 from ermea.runtime.terms import norm_of
@@ -42,7 +42,7 @@ class FockSpectrum(Spectrum):
         self.searched = False
         with suppress(OutOfReachError):
             if jumps:
-                self.symmetry, self.searched = Symmetry.find(terms, space, jumps, gate), True
+                self.symmetry, self.searched = find_symmetry(hamiltonian, space, jumps, gate), True
         self.mirror = find_mirror(terms, space, self.symmetry)
         self._sectors = [s for s in space.dimensions if self.mirror.stored(s) == s]
         self._states: dict[Sector, Eigenstates] = {}

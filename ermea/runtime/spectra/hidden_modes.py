@@ -1,10 +1,10 @@
 """The modes that the leads cannot get at one by one, and what H does to them.
 
-A symmetry of H and of every channel commutes with the channels' modes. It then commutes with each
-factor that multiplies a product of those modes in H. Where such a factor is linear, it is one
-more mode that the symmetry leaves alone. Usually all modes are reached so, and there is no
-symmetry. This works on the coefficients of H, each with its own rounding error, so it is as sure
-for U/t = 10⁹ as for 1.
+A symmetry of H and of every jump commutes with the modes of the linear ones, the channels. It then
+commutes with each factor that multiplies a product of those modes, in H or in another jump. Where
+such a factor is linear, it is one more mode that the symmetry leaves alone. Usually all modes are
+reached so, and there is no symmetry. This works on the coefficients, each with its own rounding
+error, so it is as sure for U/t = 10⁹ as for 1. It is for fermions in groups.
 """
 
 from __future__ import annotations
@@ -16,15 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ermea.runtime.charges import Sector
+from ermea.runtime.charges import Sector, SectorPair
 from ermea.runtime.spectra.fock import BitTerms, configurations
 from ermea.runtime.spectra.spaces import GroupSpace
 from ermea.runtime.system import Array, real_if_possible
 from ermea.runtime.tolerances import EPSILON, MOST_NOISE, RESOLUTION
 
-_ROUNDING = 64 * EPSILON
+COEFFICIENT_ROUNDING = 64 * EPSILON
 # Coefficients that were rotated or printed are no better than this.
-_LEAST_SLACK = 2 * RESOLUTION
+LEAST_SLACK = 2 * RESOLUTION
 # Past this, it is better to miss a symmetry, which shows in the error, than to invent one.
 _MOST_SLACK = MOST_NOISE
 _LARGEST_TABLE = 1500
@@ -44,6 +44,10 @@ class Noisy(NamedTuple):
         return Noisy(np.where(np.abs(self.values) > slack * self.sizes, self.values, 0), self.sizes)
 
 
+_Tables = dict[SectorPair, Noisy]
+"""Coefficients as matrices [creators, annihilators], by how many of either each group has."""
+
+
 class HiddenModes(NamedTuple):
     rotations: Sequence[Array]
     """For each group, new modes as columns, of which the hidden ones come last."""
@@ -59,18 +63,23 @@ class HiddenModes(NamedTuple):
 
 
 def hidden_modes(
-    terms: BitTerms, space: GroupSpace, channels: Array, gate: float, *, by_degree: bool
+    operators: Sequence[BitTerms],
+    space: GroupSpace,
+    channels: Array,
+    gate: float,
+    *,
+    by_degree: bool,
 ) -> HiddenModes | None:
-    """None if there are none. `gate` is an energy that was taken from every level.
+    """None if there are none. `operators` starts with H, whose every level has lost a `gate`.
 
     A symmetry that maps modes to modes commutes with a factor's terms of each degree. To use that,
     `by_degree`, leaves fewer modes hidden and keeps a hopping apart from a far larger repulsion.
     """
     rotations = [np.eye(size) for size in space.sizes]
-    reached, slack = [0] * len(space.sizes), _LEAST_SLACK
+    reached, slack = [0] * len(space.sizes), LEAST_SLACK
     found = [rows.conj() for rows in np.split(channels[:, space.order], space.starts[1:], axis=1)]
     candidates = [Noisy(rows, np.abs(rows)) for rows in found]
-    tables: dict[Sector, Noisy] = {}
+    tables: list[_Tables] = []
     while True:
         before = sum(reached)
         for g, vectors in enumerate(candidates):
@@ -81,14 +90,16 @@ def hidden_modes(
             reached[g] += rank
         if sum(reached) == len(space.modes):
             return None
-        tables = tables or _tables(terms, space)
+        tables = tables or [_tables(terms, space) for terms in operators]
         mask = sum(
             (1 << start + size) - (1 << start + count)
             for start, size, count in zip(space.starts, space.sizes, reached, strict=True)
         )
-        factors = _factors(
-            _gated(tables, gate * _ROUNDING / slack), space, rotations, mask, slack, by_degree
-        )
+        factors = [
+            factor
+            for own in (_gated(tables[0], gate * COEFFICIENT_ROUNDING / slack), *tables[1:])
+            for factor in _factors(own, space, rotations, mask, slack, by_degree)
+        ]
         if sum(reached) == before:
             polynomials, slack = _independent(factors, slack)
             return HiddenModes(rotations, mask, polynomials, slack)
@@ -142,30 +153,29 @@ def _occupied(size: int, count: int) -> Array:
 
 
 def _without_noise(unitary: Array) -> Array:
-    return real_if_possible(np.where(np.abs(unitary) > _ROUNDING, unitary, 0))
+    return real_if_possible(np.where(np.abs(unitary) > COEFFICIENT_ROUNDING, unitary, 0))
 
 
-def _tables(terms: BitTerms, space: GroupSpace) -> dict[Sector, Noisy]:
-    """The coefficients as matrices [creators, annihilators], by how many each group has."""
-    by_counts: dict[Sector, list[tuple[int, int]]] = defaultdict(list)
+def _tables(terms: BitTerms, space: GroupSpace) -> _Tables:
+    by_counts: dict[SectorPair, list[tuple[int, int]]] = defaultdict(list)
     for made, gone in terms:
-        by_counts[space.sector_of(made)].append((made, gone))
+        by_counts[space.sector_of(made), space.sector_of(gone)].append((made, gone))
     tables = {}
     for counts, keys in by_counts.items():
-        if space.dimensions[counts] > _LARGEST_TABLE:
+        if max(space.dimensions[side] for side in counts) > _LARGEST_TABLE:
             raise OutOfReachError
-        basis = space.basis(counts)
-        rows, columns = np.searchsorted(basis, keys).T
-        values = np.zeros((len(basis),) * 2, complex)
+        bases = list(map(space.basis, counts))
+        rows, columns = map(np.searchsorted, bases, np.transpose(keys))
+        values = np.zeros(list(map(len, bases)), complex)
         values[rows, columns] = [terms[key] for key in keys]
         tables[counts] = Noisy(real_if_possible(values), np.abs(values))
     return tables
 
 
-def _gated(tables: dict[Sector, Noisy], size: float) -> dict[Sector, Noisy]:
+def _gated(tables: _Tables, size: float) -> _Tables:
     """A gate leaves its rounding on the levels, though no error in the modes adds to that."""
     return {
-        counts: Noisy(values, sizes + size * (sum(counts) == 1) * np.eye(len(sizes)))
+        counts: Noisy(values, sizes + size * (sum(counts[0]) == 1) * np.eye(len(sizes)))
         for counts, (values, sizes) in tables.items()
     }
 
@@ -175,7 +185,7 @@ _Factor = dict[tuple[int, int], tuple[complex, float]]
 
 
 def _factors(
-    tables: dict[Sector, Noisy],
+    tables: _Tables,
     space: GroupSpace,
     rotations: Sequence[Array],
     hidden: int,
@@ -184,20 +194,23 @@ def _factors(
 ) -> list[_Factor]:
     """For each product of reached modes, the polynomial in the hidden ones that multiplies it."""
     factors: dict[tuple[int, ...], _Factor] = defaultdict(dict)
+
+    @cache
+    def change(counts: Sector) -> Array:
+        return reduce(np.kron, map(_determinants, rotations[::-1], counts[::-1]))
+
     for counts, table in tables.items():
-        change = reduce(np.kron, map(_determinants, rotations[::-1], counts[::-1]))
-        pattern = (change != 0).astype(float)
-        values, sizes = Noisy(
-            change.conj().T @ table.values @ change, pattern.T @ table.sizes @ pattern
-        ).cleaned(slack)
-        masks = space.basis(counts).tolist()
-        signs = [_sorting_sign(mask, hidden) for mask in masks]
+        left, right = map(change, counts)
+        sizes = (left.T != 0) @ table.sizes @ (right != 0)
+        values = Noisy(left.conj().T @ table.values @ right, sizes).cleaned(slack).values
+        creators, annihilators = (space.basis(side).tolist() for side in counts)
+        signs = {mask: _sorting_sign(mask, hidden) for mask in {*creators, *annihilators}}
         for i, j in zip(*(index.tolist() for index in np.nonzero(values)), strict=True):
-            made, gone = masks[i], masks[j]
+            made, gone = creators[i], annihilators[j]
             if (made | gone) & hidden:
                 passes = (made & hidden).bit_count() * (gone & ~hidden).bit_count()
-                value = signs[i] * signs[j] * (-1) ** passes * values[i, j]
-                factor = factors[made & ~hidden, gone & ~hidden, by_degree * sum(counts)]
+                value = signs[made] * signs[gone] * (-1) ** passes * values[i, j]
+                factor = factors[made & ~hidden, gone & ~hidden, by_degree * sum(counts[0])]
                 factor[made & hidden, gone & hidden] = value, sizes[i, j]
     return list(factors.values())
 
@@ -224,9 +237,9 @@ def _independent(factors: Iterable[_Factor], slack: float) -> tuple[list[BitTerm
     """An orthonormal basis of the factors, in which no large term hides a small one."""
     by_step: dict[int, list[_Factor]] = defaultdict(list)
     for factor in factors:
-        for part in _by_magnitude(factor):
+        for part in by_magnitude({key: value for key, (value, _) in factor.items()}):
             made, gone = next(iter(part))
-            by_step[made.bit_count() - gone.bit_count()].append(part)
+            by_step[made.bit_count() - gone.bit_count()].append({key: factor[key] for key in part})
     polynomials = []
     for alike in by_step.values():
         keys = sorted({key for factor in alike for key in factor})
@@ -236,13 +249,14 @@ def _independent(factors: Iterable[_Factor], slack: float) -> tuple[list[BitTerm
     return polynomials, slack
 
 
-def _by_magnitude(factor: _Factor) -> Iterator[_Factor]:
+def by_magnitude(terms: BitTerms) -> Iterator[BitTerms]:
     """Split a polynomial wherever its coefficients are a million times apart."""
-    part: _Factor = {}
+    part: BitTerms = {}
     previous = np.inf
-    for key in sorted(factor, key=lambda key: abs(factor[key][0])):
-        if abs(factor[key][0]) > 1e6 * previous:
+    for key in sorted(terms, key=lambda key: abs(terms[key])):
+        if abs(terms[key]) > 1e6 * previous:
             yield part
             part = {}
-        part[key], previous = factor[key], abs(factor[key][0])
-    yield part
+        part[key], previous = terms[key], abs(terms[key])
+    if part:
+        yield part

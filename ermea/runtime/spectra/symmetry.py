@@ -1,34 +1,132 @@
-"""The subspaces that neither H nor any channel leaves, whatever symmetry keeps them apart.
+"""The subspaces that neither H nor any jump leaves, whatever symmetry keeps them apart.
 
 Each holds a steady state of its own. Rounding would mix the eigenvectors of two of them wherever
-their energies come close, so they are found first, on the hidden modes alone. A generic element
-of the algebra that acts there has every eigenvector inside one subspace.
+their energies come close, so they are found first. For fermions in groups that is done on the
+hidden modes alone. Any other model is decomposed as a whole, unless its terms show that there
+is nothing to find.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import pairwise
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ermea.runtime.charges import Sector
+from ermea.runtime.spectra.decomposition import decomposed
 from ermea.runtime.spectra.fock import BitTerms, Operator, configurations
-from ermea.runtime.spectra.hidden_modes import HiddenModes, OutOfReachError, hidden_modes
+from ermea.runtime.spectra.hidden_modes import (
+    COEFFICIENT_ROUNDING,
+    LEAST_SLACK,
+    HiddenModes,
+    OutOfReachError,
+    by_magnitude,
+    hidden_modes,
+)
+from ermea.runtime.spectra.reached_modes import reaches_every_mode
 from ermea.runtime.spectra.spaces import FockSpace, GroupSpace
-from ermea.runtime.system import Array, JumpOperator
-from ermea.runtime.terms import amplitudes_of
-from ermea.runtime.tolerances import MOST_NOISE
+from ermea.runtime.system import Array, JumpOperator, Polynomial
+from ermea.runtime.terms import adjoint, amplitudes_of, jump_operator
 
-_FACTORS_IN_A_WORD = 4
 _FEW_HIDDEN, _MOST_HIDDEN = 10, 12
 
+# A whole space is decomposed up to these: the states of a sector, and states times matrix elements.
+_LARGEST_SECTOR, _MOST_WORK = 2100, 5e8
+_FEW_STATES = 256
 
-class Symmetry:
+
+class Symmetry(ABC):
     """Numbers the subspaces. Equivalent ones, as a non-Abelian group has, get a number each."""
 
+    @abstractmethod
+    def matrix(self, sector: Sector, vectors: Array) -> Array:
+        """The operator whose eigenvalue is a subspace's number, between some states."""
+
+
+def find_symmetry(
+    hamiltonian: Polynomial, space: FockSpace, jumps: Sequence[JumpOperator], gate: float
+) -> Symmetry | None:
+    """`gate` is an energy that was taken from the levels, and left its rounding on them."""
+    if isinstance(space, GroupSpace):
+        return _among_hidden_modes(hamiltonian, space, jumps, gate)
+    sizes = np.abs(hamiltonian.coefficients)
+    least = COEFFICIENT_ROUNDING * max(gate, sizes.max(initial=0.0))
+    terms = zip(hamiltonian.terms, hamiltonian.coefficients * (sizes > least), strict=True)
+    operators = [jump_operator(terms, space.modes), *jumps]
+    if reaches_every_mode(operators, space.modes):
+        return None
+    return _in_whole_space([space.terms(each.polynomial) for each in operators], space)
+
+
+def _among_hidden_modes(
+    hamiltonian: Polynomial, space: GroupSpace, jumps: Sequence[JumpOperator], gate: float
+) -> Symmetry | None:
+    """Of the symmetries of any kind and those that map modes to modes, the finer one."""
+    operators, rows = [space.terms(hamiltonian)], []
+    operators[0].pop((0, 0), None)
+    for jump in jumps:
+        both = dict.fromkeys((jump, adjoint(jump)))
+        linear = [row for x in both if (row := amplitudes_of(x, space.modes)) is not None]
+        rows += linear
+        operators += [] if linear else [space.terms(x.polynomial) for x in both]
+    channels = np.reshape(rows, (len(rows), len(space.modes)))
+    any_kind = hidden_modes(operators, space, channels, gate, by_degree=False)
+    if any_kind is None:
+        return None
+    of_modes = hidden_modes(operators, space, channels, gate, by_degree=True)
+    if of_modes and of_modes.mask.bit_count() > _MOST_HIDDEN:
+        raise OutOfReachError
+    found = [_OnHiddenModes(space, of_modes)] if of_modes else []
+    if any_kind.mask.bit_count() <= _FEW_HIDDEN:
+        found.append(_OnHiddenModes(space, any_kind))
+    return max((s for s in found if s.count > 1), key=lambda s: s.count, default=None)
+
+
+def _in_whole_space(polynomials: Sequence[BitTerms], space: FockSpace) -> Symmetry | None:
+    # A symmetry may also change a parity, unless it is that of the fermions.
+    families: dict[tuple[object, ...], list[Sector]] = defaultdict(list)
+    for sector in space.dimensions:
+        integers = (x for x, mod in zip(sector, space.charges.moduli, strict=True) if not mod)
+        families[space.charges.is_odd(sector), *integers].append(sector)
+    count = space.modes.state_count
+    if max(space.dimensions.values()) > _LARGEST_SECTOR or count**2 > _MOST_WORK:
+        raise OutOfReachError
+    masks = np.sort(np.concatenate(list(map(space.basis, space.dimensions))))
+    parts = [space.operator(part) for terms in polynomials for part in by_magnitude(terms)]
+    if count > _FEW_STATES:
+        sample = masks[:: count // 64 | 1]
+        column = sum(part.sparse(masks, sample).nnz for part in parts) / len(sample)
+        if column * count**2 > _MOST_WORK:
+            raise OutOfReachError
+    operators = [part.sparse(masks, masks) for part in parts]
+    rows = {sector: np.searchsorted(masks, space.basis(sector)) for sector in space.dimensions}
+    spans = [np.concatenate([rows[sector] for sector in x]) for x in families.values()]
+    across = len(spans) < len(rows) and max(map(len, spans)) <= _LARGEST_SECTOR
+    if across and not decomposed(operators, spans, LEAST_SLACK).labels.any():
+        return None
+    bases, labels = decomposed(operators, list(rows.values()), LEAST_SLACK)
+    if not across and not labels.any():
+        return None
+    return _OnSectors({s: (basis, labels[rows[s]]) for s, basis in zip(rows, bases, strict=True)})
+
+
+class _OnSectors(Symmetry):
+    """A basis of each sector, with the number of each of its vectors."""
+
+    def __init__(self, bases: Mapping[Sector, tuple[Array, Array]]) -> None:
+        self._bases = bases
+
+    def matrix(self, sector: Sector, vectors: Array) -> Array:
+        basis, labels = self._bases[sector]
+        if not np.ptp(labels):
+            return np.asarray(labels[0] * np.eye(vectors.shape[1]))
+        parts = basis.conj().T @ vectors
+        return np.asarray(parts.conj().T * labels @ parts)
+
+
+class _OnHiddenModes(Symmetry):
     def __init__(self, space: GroupSpace, hidden: HiddenModes) -> None:
         self._space, self._mask = space, hidden.mask
         self._rotations = [_Rotation(rotation) for rotation in hidden.rotations]
@@ -37,34 +135,10 @@ class Symmetry:
         self._rows = {s: np.flatnonzero([s == t for t in sectors]) for s in dict.fromkeys(sectors)}
         self._masks = masks
         operators = [Operator(terms).sparse(masks, masks) for terms in hidden.factors]
-        spans = list(self._rows.values())
-        # Real vectors are cheaper, but a rotation without a mirror needs complex ones.
-        trials = (_decomposed(operators, spans, hidden.slack, unit) for unit in (0, 1j))
-        self._bases, self._labels = max(trials, key=lambda trial: int(trial[1].max()))
+        self._bases, self._labels = decomposed(operators, list(self._rows.values()), hidden.slack)
         self.count = int(self._labels.max()) + 1
 
-    @classmethod
-    def find(
-        cls, terms: BitTerms, space: FockSpace, jumps: Sequence[JumpOperator], gate: float
-    ) -> Symmetry | None:
-        """Of the symmetries of any kind and those that map modes to modes, the finer one."""
-        rows = [amplitudes_of(jump, space.modes) for jump in jumps]
-        if not isinstance(space, GroupSpace) or any(row is None for row in rows):
-            return None
-        channels = np.array(rows)
-        any_kind = hidden_modes(terms, space, channels, gate, by_degree=False)
-        if any_kind is None:
-            return None
-        of_modes = hidden_modes(terms, space, channels, gate, by_degree=True)
-        if of_modes and of_modes.mask.bit_count() > _MOST_HIDDEN:
-            raise OutOfReachError
-        found = [cls(space, of_modes)] if of_modes else []
-        if any_kind.mask.bit_count() <= _FEW_HIDDEN:
-            found.append(cls(space, any_kind))
-        return max((s for s in found if s.count > 1), key=lambda s: s.count, default=None)
-
     def matrix(self, sector: Sector, vectors: Array) -> Array:
-        """The operator whose eigenvalue is a subspace's number, between some states."""
         tensor, later = vectors, 1
         for rotation, count in zip(self._rotations[::-1], sector[::-1], strict=True):
             tensor = rotation.undo(tensor, later, count)
@@ -116,84 +190,3 @@ def _subsets(mask: int) -> Array:
         if mask >> bit & 1:
             subsets = np.concatenate((subsets, subsets | 1 << bit))
     return subsets
-
-
-def _decomposed(
-    operators: Sequence[sparse.csr_array], spans: Sequence[Array], slack: float, unit: complex
-) -> tuple[list[Array], Array]:
-    """A basis for each span of rows, and the subspace that each basis vector is in."""
-    rng, size = np.random.default_rng(0), sum(map(len, spans))
-
-    def generic() -> sparse.csr_array:
-        total = sparse.csr_array((size, size))
-        for operator in operators:
-            total = total + (rng.normal() + unit * rng.normal()) * operator
-            total = total + (rng.normal() + unit * rng.normal()) * operator.conj().T
-        return total / (abs(total).sum(axis=0).max() or 1.0)
-
-    word = [generic() + 0.2 * sparse.eye_array(size) for _ in range(_FACTORS_IN_A_WORD)]
-    bases, levels, noise = [], np.zeros(size, int), np.zeros(size)
-    for rows in spans:
-        image = sparse.eye_array(size, format="csc")[:, rows].toarray()
-        for factor in word:
-            image = factor @ image
-        values, basis = np.linalg.eigh(image[rows] + image[rows].conj().T)
-        error = slack * np.abs(image).sum(axis=0).max()
-        steps = np.diff(values, prepend=-np.inf, append=np.inf)
-        starts = np.flatnonzero(steps > 100 * error)
-        level = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        noise[rows] = (error / np.minimum(steps[starts[:-1]], steps[starts[1:]]))[level]
-        levels[rows] = levels.max() + 1 + level
-        bases.append(basis)
-    noise = np.clip(noise, slack, max(MOST_NOISE, 30 * slack))
-    order = np.concatenate(spans)
-    coupling = generic()[order][:, order]
-    bases = _aligned(coupling, bases, levels[order], noise[order])
-    joined = np.abs(_between(coupling, bases)) > np.maximum.outer(noise[order], noise[order])
-    labels = np.empty(size, int)
-    labels[order] = connected_components(sparse.csr_array(joined), directed=False)[1]
-    return bases, labels
-
-
-def _between(operator: sparse.csr_array, bases: Sequence[Array]) -> Array:
-    matrix: Array = operator.toarray().astype(np.result_type(operator.dtype, *bases))
-    for span, basis in zip(_spans(bases), bases, strict=True):
-        matrix[span] = basis.conj().T @ matrix[span]
-        matrix[:, span] = matrix[:, span] @ basis
-    return matrix
-
-
-def _spans(bases: Sequence[Array]) -> list[slice]:
-    return [slice(*span) for span in pairwise(np.cumsum([0, *map(len, bases)]))]
-
-
-def _aligned(
-    coupling: sparse.csr_array, bases: Sequence[Array], levels: Array, noise: Array
-) -> list[Array]:
-    """Rotate degenerate levels so that the k-th vector of one couples to the k-th of the next.
-
-    Such a level has one vector in each of several equivalent subspaces.
-    """
-    starts = np.flatnonzero(np.diff(levels, prepend=-1))
-    sizes = np.diff(starts, append=len(levels))
-    if sizes.max() == 1:
-        return list(bases)
-    matrix = _between(coupling, bases)
-    strength = np.maximum.reduceat(np.maximum.reduceat(np.abs(matrix), starts), starts, axis=1)
-    strength *= (sizes[:, None] == sizes) & (strength > noise.max())
-    members = [slice(start, start + size) for start, size in zip(starts, sizes, strict=True)]
-    turns = [np.eye(size) for size in sizes]
-    # Follow the strongest couplings, whose directions are surest.
-    waiting, best, parent = sizes > 1, np.zeros(len(sizes)), np.zeros(len(sizes), int)
-    while waiting.any():
-        k = int(np.argmax(np.where(waiting, best, -1)))
-        if best[k]:
-            left, _, right = np.linalg.svd(
-                matrix[members[k], members[parent[k]]] @ turns[parent[k]]
-            )
-            turns[k] = left @ right
-        waiting[k] = False
-        parent[strength[:, k] > best] = k
-        best = np.maximum(best, strength[:, k])
-    turn = sparse.block_diag(turns, format="csr")
-    return [basis @ turn[span, span] for span, basis in zip(_spans(bases), bases, strict=True)]
