@@ -4,12 +4,15 @@ They lie between sectors, and under a secular equation also between levels. Thos
 differ by the same charges evolve together, in bands of Bohr frequency. A band holds frequencies of
 the initial state, and every pair of clusters that comes within the window of them. So there is one
 band without a window, and one for each frequency under a secular equation.
+
+A difference of parities is its own reverse, so a block and its adjoint belong to one system. There
+σ = X + X†, where X starts as one of the two and is evolved on both.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,11 +22,12 @@ from ermea.runtime.analysis.diagnostics import MIXING
 from ermea.runtime.assembly.coherence_generator import BlockLinks, CoherenceGenerator, Pairs
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.threads import threads_for
+from ermea.runtime.baths.wide_bands import cancels
 from ermea.runtime.charges import ChargeStep, SectorPair
 from ermea.runtime.errors import NarrowWindowWarning, warn
 from ermea.runtime.evolution.propagation import propagate_coherences
-from ermea.runtime.system import Array
-from ermea.runtime.tolerances import SIZEABLE
+from ermea.runtime.system import Array, System
+from ermea.runtime.tolerances import MOST_NOISE, SIZEABLE
 
 _NO_BAND = -1
 
@@ -40,13 +44,21 @@ class Coherences:
     """Each difference of charges is evolved when it is first asked for."""
 
     def __init__(
-        self, generator: Generator, initial: Mapping[SectorPair, Array], times: Array
+        self,
+        system: System,
+        generator: Generator,
+        initial: Mapping[SectorPair, Array],
+        times: Array,
     ) -> None:
-        self._generator, self._times = generator, times
+        self._system, self._generator, self._times = system, generator, times
         self._space, self._charges = generator.space, generator.couplings.charges
         self._initial: dict[ChargeStep, dict[SectorPair, Array]] = defaultdict(dict)
         for sectors, block in initial.items():
-            self._initial[self._charges.step(*sectors)][sectors] = block
+            step, reverse = self._charges.step(*sectors), self._charges.step(*sectors[::-1])
+            if step < reverse:
+                self._initial[reverse][sectors[::-1]] = block.conj().T
+            else:
+                self._initial[step][sectors] = block
         self._histories: dict[ChargeStep, list[History]] = {}
 
     @property
@@ -57,7 +69,10 @@ class Coherences:
     def histories(self, step: ChargeStep) -> list[History]:
         if step in self._initial and step not in self._histories:
             with self._space.spectrum.exclusive(), threads_for(self._space):
-                self._histories[step] = list(self._evolve(step))
+                histories = list(self._evolve(step))
+            if any(step) and step == self._charges.reverse(step):
+                histories = _with_adjoints_added(histories)
+            self._histories[step] = histories
         return self._histories.get(step, [])
 
     @cached_property
@@ -66,6 +81,7 @@ class Coherences:
 
     def _evolve(self, step: ChargeStep) -> Iterator[History]:
         initial, bands, mixing = self._initial[step], self._bands(step), 0.0
+        self._check_wide_bands(bands)
         for band, pairs in _by_band(bands).items():
             generator = CoherenceGenerator(self._links, pairs)
             start = np.zeros(generator.size, complex)
@@ -78,10 +94,27 @@ class Coherences:
                 mixing = max(mixing, self._mixing(generator, size, bands, band))
         if mixing > MIXING:
             text = (
-                f"the leads couple coherences between sectors by {mixing:.2g} times the difference "
-                "of their frequencies, but that coupling is dropped: widen `window`"
+                f"the reservoirs couple coherences between sectors by {mixing:.2g} times the "
+                "difference of their frequencies, but that coupling is dropped: widen `window`"
             )
             warn([NarrowWindowWarning(text)])
+
+    def _check_wide_bands(self, blocks: Iterable[SectorPair]) -> None:
+        """Their shift diverges by a constant times Σ L†L, which may differ between sectors."""
+        generator = self._generator
+        for owner, lead in enumerate(self._system.leads if generator.links.lamb_shift else ()):
+            if not lead.band.shift_is_relative or cancels(lead, self._system):
+                continue
+            sums = dict.fromkeys(self._space.blocks, 0.0)
+            for _, _, link, _ in generator.cut_links:
+                own = generator.couplings.reservoir[link.ends.couplings] == owner
+                sums[link.ends.source] += np.square(np.abs(link.L[:, own, 0])).sum()
+            if any(abs(sums[a] - sums[b]) > MOST_NOISE * max(sums.values()) for a, b in blocks):
+                raise ValueError(
+                    f"lead {lead.name!r}: the Lamb shift of a WideBand diverges on the initial "
+                    "state's coherences, since a†a + aa† of its channels a differs between their "
+                    "sectors. Use a Lorentzian band, or pass lamb_shift=False"
+                )
 
     def _bands(self, step: ChargeStep) -> dict[SectorPair, Array]:
         """For each block with this difference of charges, the band of each element."""
@@ -143,6 +176,24 @@ class Coherences:
         coupling = abs(wide.matrix).maximum(abs(wide.matrix.T))[outside][:, sizeable].tocoo()
         detuning = wide.frequency[outside[coupling.row]] - wide.frequency[sizeable[coupling.col]]
         return float(np.abs(coupling.data / detuning).max(initial=0.0))
+
+
+def _with_adjoints_added(histories: Iterable[History]) -> list[History]:
+    """X + X†, on one of each block and its adjoint."""
+    parts: dict[SectorPair, list[tuple[Array, Array]]] = defaultdict(list)
+    for (first, second), (row, column), values in histories:
+        if first > second:
+            parts[first, second].append((np.column_stack((row, column)), values))
+        else:
+            parts[second, first].append((np.column_stack((column, row)), values.conj()))
+    added = []
+    for sectors, found in parts.items():
+        elements, values = map(np.concatenate, zip(*found, strict=True))
+        distinct, places = np.unique(elements, axis=0, return_inverse=True)
+        sums = np.zeros((len(distinct), values.shape[1]), complex)
+        np.add.at(sums, places.ravel(), values)
+        added.append(History(sectors, Pairs(*distinct.T), sums))
+    return added
 
 
 def _merged(low: Array, high: Array, reach: float) -> tuple[Array, Array]:

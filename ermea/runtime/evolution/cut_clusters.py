@@ -25,7 +25,7 @@ _CHEAP_UNKNOWNS, _CHEAP_ELEMENTWISE = 100_000, 4000
 def missed_current(
     problem: Problem, kept: Generator, start: Array, x: Array, times: Array
 ) -> float:
-    """An estimate, as a part of the largest current of the run. `x` has a column for each time."""
+    """An estimate, relative to the run's largest current of its kind. Columns of `x` are times."""
     space = _around(problem, kept.space)
     if space.kept == kept.space.kept:
         return 0.0
@@ -41,21 +41,25 @@ def missed_current(
             coherences: Array = response * feed
             return coherences
 
-        first, worst = following(start), 0.0
+        first, worst = following(start), np.zeros(len(kept.counted.net))
         for k in np.unique(np.linspace(0, len(times) - 1, _SAMPLED_TIMES).astype(int)):
             # They are 0 at the start, and the difference dies away.
             coherences = following(x[:, k]) - first * np.exp(pace * times[k])
-            worst = max(worst, np.abs(generator.counted.net @ pack(coherences)).max())
-    largest = max(np.abs(kept.counted.net @ x).max(), worst)
-    noise = ERROR_FLOOR * (kept.counted.size @ np.abs(x)).max()
-    return float(worst / largest) if worst > noise else 0.0
+            worst = np.maximum(worst, np.abs(generator.counted.net @ pack(coherences)))
+    largest = np.maximum(np.abs(kept.counted.net @ x).max(axis=1), worst)
+    noise = ERROR_FLOOR * (kept.counted.size @ np.abs(x)).max(axis=1)
+    # Particles and energy have different units.
+    kinds = np.split(np.stack((worst, largest, noise)), [len(problem.couplings.leads)], axis=1)
+    peaks = (kind.max(axis=1, initial=0.0) for kind in kinds)
+    return max(float(miss / most) if miss > least else 0.0 for miss, most, least in peaks)
 
 
 def _around(problem: Problem, kept: KeptSpace) -> KeptSpace:
     """The rest of each kept cluster, as far as its states are known and cheap to take in."""
     energies = kept.spectrum.energies
     ends = {s: cluster_end(energies(s), kept.gap, count) for s, count in kept.counts.items()}
-    most = _CHEAP_UNKNOWNS if problem.kernel.factorises else _CHEAP_ELEMENTWISE
+    factorises = all(kernel.factorises for kernel in problem.links.kernels)
+    most = _CHEAP_UNKNOWNS if factorises else _CHEAP_ELEMENTWISE
     extra = max(ends.values())
     while True:
         counts = {sector: min(end, kept.counts[sector] + extra) for sector, end in ends.items()}

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ermea.runtime.analysis.diagnostics import LEADING_STATES, doubts
+from ermea.runtime.analysis.observables import diagonal_functional
 from ermea.runtime.assembly.assemble import assemble
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem, pose
@@ -19,15 +21,16 @@ from ermea.runtime.evolution.initial import Blocks, InOccupations, Preparation, 
 from ermea.runtime.evolution.propagation import propagate
 from ermea.runtime.evolution.result import Evolution
 from ermea.runtime.kernel import Kernel
+from ermea.runtime.modes import Masks
 from ermea.runtime.options import Options
 from ermea.runtime.spectra.spectrum import Spectrum
-from ermea.runtime.system import Array, Polynomial, System
-from ermea.runtime.terms import amplitudes_of
+from ermea.runtime.system import Array, System
+from ermea.runtime.terms import norm_of, step_of
 from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING
+from ermea.runtime.truncation.outlook import outlook
 from ermea.runtime.truncation.thresholds import (
     choose_space,
     find_targets,
-    first_threshold,
     threshold_above,
 )
 
@@ -72,17 +75,19 @@ def evolve(
         whole = preparation(system, problem.ranking, initial)
         course = _converge(problem, whole, times, tolerance)
         remarks = [
+            *_removals(whole, tolerance),
             *_shortfalls(problem, course, times, tolerance),
             *_doubts(system, course, tolerance),
         ]
+    coherences = Coherences(system, course.generator, course.start.coherences, times)
+    for each in problem.links.kernels:
+        if coherences.steps and each.drops_nu:
+            text = (
+                f"{each.name!r} is compiled for coherences whose clusters have equal "
+                "energies: on the initial state's other coherences it takes nu, or its mean, as 0"
+            )
+            remarks.append(ErmeaWarning(text))
     warn(remarks)
-    coherences = Coherences(course.generator, course.start.coherences, times)
-    if coherences.steps and kernel.drops_nu:
-        text = (
-            f"{kernel.name!r} is compiled for coherences whose clusters have equal "
-            "energies: on the initial state's other coherences it takes nu, or its mean, as 0"
-        )
-        warn([ErmeaWarning(text)])
     return Evolution(system, course.generator, times, course.x, coherences, whole, tolerance)
 
 
@@ -90,7 +95,7 @@ def _converge(
     problem: Problem, whole: Preparation | None, times: Array, tolerance: float
 ) -> _Course:
     fixed = problem.options.threshold
-    threshold = first_threshold(problem) if fixed is None else fixed
+    threshold = _first_threshold(problem) if fixed is None else fixed
     while True:
         threshold = min(threshold, problem.virtual_threshold)
         # A prepared state need not be its own mirror image, so the space is not folded.
@@ -109,6 +114,22 @@ def _converge(
             if last or lost <= tolerance:
                 return _Course(generator, start, x, lost)
         threshold = threshold_above(problem, threshold, int(_GROWTH * space.kept) + 1)
+
+
+def _first_threshold(problem: Problem) -> float:
+    """Unlike a solve, a propagation gains nothing by taking in many states before they fill."""
+    ranking = problem.ranking
+    small = outlook(problem).keeps_everything
+    if small and problem.space(ranking.all_states).unknowns < _CHEAP_UNKNOWNS:
+        return np.inf
+    return ranking.lowest_cost + ranking.reach
+
+
+def _removals(whole: Preparation | None, tolerance: float) -> Iterator[Warning]:
+    for removal in whole.removed if isinstance(whole, InOccupations) else ():
+        if removal.share > tolerance:
+            text = f"a weight of {removal.share:.2g} of the initial state {removal.cause}"
+            yield removal.category(f"{text}. It is left out, and the rest is normalised")
 
 
 def _shortfalls(problem: Problem, course: _Course, times: Array, tolerance: float) -> list[Warning]:
@@ -141,16 +162,29 @@ def _doubts(system: System, course: _Course, tolerance: float) -> list[Warning]:
         range(x.shape[1]),
         key=lambda k: float(generator.space.lowest_eigenvalue(x[:, k], LEADING_STATES, below=0.0)),
     )
-    for state in (x[:, lowest], x.mean(axis=1)):
+    for state in (*_fullest(generator.space, x), x[:, lowest], x.mean(axis=1)):
         for doubt in doubts(generator, state, tolerance):
             if doubt.value and doubt.category not in map(type, remarks):
                 remarks.append(doubt.warning(doubt.value))
     return remarks
 
 
+def _fullest(space: KeptSpace, x: Array) -> Iterator[Array]:
+    """For each oscillator, the state at the time when its top level holds the most."""
+    modes = space.spectrum.modes
+    for mode in modes.of_kind("b"):
+
+        def at_top(masks: Masks, mode: int = mode) -> Array:
+            return np.asarray(modes.occupations(masks, mode) == modes[mode].levels - 1)
+
+        yield x[:, np.argmax(diagonal_functional(space, at_top) @ x)]
+
+
 def _extra_reach(problem: Problem, whole: Preparation | None) -> float:
     """A loss that depends on σ's frequency looks μ̄ further for each electron between its sides."""
-    if problem.kernel.drift is not None or not isinstance(whole, InOccupations):
+    if all(kernel.drift for kernel in problem.links.kernels) or not isinstance(
+        whole, InOccupations
+    ):
         return 0.0
     particles = problem.couplings.charges.particles_in
     spread = max(np.ptp(list(map(particles, part.vectors))) for part in whole.parts)
@@ -162,12 +196,17 @@ def _unseen(system: System, spectrum: Spectrum, coherences: Blocks) -> float:
     within = {first: block for (first, second), block in coherences.items() if first == second}
     worst = 0.0
     for lead in system.leads if within else ():
-        channels = np.array([amplitudes_of(channel, system.modes) for channel in lead.channels])
-        weights = channels.conj().T @ channels
-        terms = tuple(((i,), (j,)) for i, j in np.argwhere(weights).tolist())
-        contact = Polynomial(terms, weights[weights != 0] / np.linalg.norm(weights, 2))
-        shares = (spectrum.matrix(contact, s, len(block)).T * block for s, block in within.items())
-        worst = max(worst, 2 * sum(float(np.abs(share).sum()) for share in shares))
+        channels, change = list(filter(None, lead.channels)), 0.0
+        for sector, block in within.items():
+            vectors, contact = spectrum.vectors(sector, len(block)), np.zeros(block.shape, complex)
+            for channel in channels:
+                target = system.charges.moved(sector, step_of(channel, system.modes))
+                if target in spectrum.dimensions:
+                    image = spectrum.act(channel.polynomial, target, sector, vectors)
+                    contact += image.conj().T @ image
+            change += 2 * float(np.abs(contact.T * block).sum())
+        strongest = max((norm_of(channel, system.modes) for channel in channels), default=0.0)
+        worst = max(worst, change / (strongest**2 or 1.0))
     return worst
 
 

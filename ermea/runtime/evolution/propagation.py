@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -15,6 +15,10 @@ from ermea.runtime.system import Array
 from ermea.runtime.tolerances import NOISE, RESOLUTION
 
 DENSE_LIMIT = 8000
+
+FEW_ELEMENTS = 10_000
+"""With fewer for each link, a stored matrix is faster than the calls for their products."""
+
 _MOST_STEPS = 1e6
 _SECONDS_PER_CUBE, _SECONDS_PER_STEP, _SECONDS_PER_UNKNOWN = 5e-11, 1e-2, 1e-5
 # A Taylor series of this order is exact to rounding for a matrix of this norm.
@@ -32,8 +36,12 @@ def propagate(generator: Generator, x: Array, times: Array) -> tuple[Array, Arra
         matrix[:size, :size], matrix[size, :size] = generator.matrix().toarray(), generator.leak
         states = _by_squaring(matrix, start, times, np.append(space.diagonal[space.row], size))
     else:
+        sizes = [
+            len(cut.source.row) * len(cut.target.row) for cut in generator.cut_links if cut.target
+        ]
+        apply = generator.matrix().dot if _are_few(sizes) else generator.apply
         states = _by_steps(
-            lambda y: np.append(generator.apply(y[:-1]), generator.leak @ y[:-1]), start, times
+            lambda y: np.append(apply(y[:-1]), generator.leak @ y[:-1]), start, times
         )
     return states[:-1], states[-1]
 
@@ -43,9 +51,14 @@ def propagate_coherences(generator: CoherenceGenerator, x: Array, times: Array) 
     if _squaring_is_cheaper(x, generator.pace, times):
         slow = _by_squaring(generator.matrix.toarray(), x, times)
     else:
-        slow = _by_steps(generator.apply, x, times)
+        few = _are_few([len(pairs.row) ** 2 for pairs in generator.pairs.values()])
+        slow = _by_steps(generator.matrix.dot if few else generator.apply, x, times)
     states: Array = slow * np.exp(-1j * generator.carrier * times)
     return states
+
+
+def _are_few(elements: Sequence[int]) -> bool:
+    return sum(elements) < FEW_ELEMENTS * len(elements)
 
 
 def _squaring_is_cheaper(x: Array, pace: float, times: Array) -> bool:

@@ -13,7 +13,8 @@ from ermea.runtime.charges import Sector
 from ermea.runtime.errors import ConvergenceWarning, warn
 from ermea.runtime.evolution.coherences import Coherences, History
 from ermea.runtime.evolution.initial import InOccupations, Preparation
-from ermea.runtime.system import Array, System
+from ermea.runtime.system import Array, Polynomial, System
+from ermea.runtime.terms import term_size
 
 
 class Evolution:
@@ -41,9 +42,20 @@ class Evolution:
         self.current = currents["current"]
         self.energy_current = currents["energy_current"]
         self.heat_current = currents["heat_current"]
-        self.particles = self._measures["particles"]
         self.trace = self._space.trace(x)
         self.dimension = self._space.size
+
+    @cached_property
+    def particles(self) -> Array:
+        """The mean number of fermions. Where it is no charge, it has elements between levels."""
+        modes, mean = self._system.modes, self._measures["particles"]
+        fermions = [] if any(modes.charges.particles) else modes.of_kind("c")
+        number = Polynomial(tuple(((m,), (m,)) for m in fermions), np.ones(len(fermions)))
+        histories = self._coherences.histories(modes.charges.no_step) if fermions else []
+        for (sector, _), (row, column), values in histories:
+            matrix = self._space.spectrum.matrix(number, sector, self._space.counts[sector])
+            mean = mean + 2 * (matrix[column, row] @ values).real
+        return mean
 
     @cached_property
     def purity(self) -> Array:
@@ -67,7 +79,7 @@ class Evolution:
         return sigma
 
     def expect(self, operator: object) -> Array:
-        """The mean of a polynomial in `c` and `n` at each time; complex unless it is Hermitian."""
+        """The mean of an operator at each time; complex unless it is Hermitian."""
         blocks = OperatorBlocks(self._system, self._space, operator)
         mean = blocks.packed_mean(self._x)
         for step in filter(blocks.connects, self._coherences.steps):
@@ -87,7 +99,8 @@ class Evolution:
             return
         kept = self._whole.blocks(self._space.counts)
         missed = self._whole.mean(blocks.polynomial) - blocks.mean(kept)
-        if abs(missed) > 10 * self._tolerance * np.abs(blocks.polynomial.coefficients).sum():
+        sizes = [term_size(term, self._system.modes) for term in blocks.polynomial.terms]
+        if abs(missed) > 10 * self._tolerance * (np.abs(blocks.polynomial.coefficients) @ sizes):
             text = (
                 f"the states above the threshold add {abs(missed):.2g} to this mean at t = 0, and "
                 "are left out: lower `trace_tolerance`, or raise the threshold"

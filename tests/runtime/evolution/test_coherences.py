@@ -96,6 +96,7 @@ def test_any_superposition(name, equation):
 @pytest.mark.parametrize("equation", ["k0", "perlind", "davies"])
 def test_by_steps(equation, monkeypatch):
     monkeypatch.setattr(propagation, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(propagation, "FEW_ELEMENTS", 0)
     junction, times = Junction(TWO_SITES, *JUNCTIONS["along z"]), [0.0, 1.0]
     initial = up(0, "u") + 1j * up(1, "d") + up(0, "u") * up(1, "d")
     run = ermea.evolve(junction.model, equation, times, initial=initial)
