@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ermea import plots as plots
     from ermea import symbolic as symbolic
     from ermea import testing as testing
+    from ermea.interop import qutip_basis as qutip_basis
     from ermea.interop import to_qutip as to_qutip
     from ermea.model import AtMost as AtMost
     from ermea.model import Bosons as Bosons
@@ -77,6 +78,7 @@ _HOMES = {
     "evolve": "solving",
     "Thermal": "runtime.evolution.initial",
     "clear_cache": "runtime.spectra.store",
+    "qutip_basis": "interop",
     "to_qutip": "interop",
     "sweep": "sweeps.sweep",
     "load": "sweeps.files",

@@ -30,11 +30,7 @@ class Halves:
     """The faults of a kernel on a kept space that is not folded."""
 
     def __init__(self, generator: Generator) -> None:
-        self._generator, self._kernel, self._space = (
-            generator,
-            generator.links.kernels[0],
-            generator.space,
-        )
+        self._generator, self._space = generator, generator.space
 
     @cached_property
     def antihermitian(self) -> float:
@@ -73,7 +69,7 @@ class Halves:
         for source, _, link, _ in self._generator.cut_links:
             if len(link.L):
                 products = LinkProducts(link, source)
-                defect[source.pairs] += self._kernel.flux(link.filters, products).sum(axis=0)
+                defect[source.pairs] += link.kernel.flux(link.filters, products).sum(axis=0)
                 drift[source.pairs] += self._traced_loss(link, source, slice(None))
         total: Array = defect + drift + drift[self._space.transposed].conj()
         return total
@@ -91,13 +87,13 @@ class Halves:
             if len(link.L):
                 chosen = np.flatnonzero(weight[source.pairs])
                 with np.errstate(all="ignore"):
-                    gain = _traced(self._kernel.gain_elements, link, source, chosen)
+                    gain = _traced(link.kernel.gain_elements, link, source, chosen)
                     half[source.pairs][chosen] += gain + self._traced_loss(link, source, chosen)
         return half + half[self._space.transposed].conj(), weight
 
     def _traced_loss(self, link: Link, source: Block, chosen: Array | slice) -> Array:
         """G, or what takes its place in the trace if the loss depends on σ's frequency."""
-        kernel = self._kernel
+        kernel = link.kernel
         if kernel.drift is not None:
             drift: Array = kernel.drift(link.filters, LinkProducts(link, source)).sum(axis=0)
             return drift[chosen]
@@ -106,7 +102,7 @@ class Halves:
 
     def _mismatches(self, cut: CutLink) -> Iterator[float]:
         """Estimates of ‖products − elements‖², for the gain and for the loss, from a random σ."""
-        kernel, (source, target, virtual, kept) = self._kernel, cut
+        kernel, (source, target, virtual, kept) = cut.virtual.kernel, cut
         size = len(source.row)
         chosen = _sample(source, np.arange(size), _PROBED_PAIRS)
         sigma = np.zeros(size, complex)

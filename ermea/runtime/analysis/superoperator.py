@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import LinearOperator
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.errors import TooLargeError
+from ermea.runtime.resources import require_memory
 from ermea.runtime.system import Array
 
 _LARGEST_SPECTRUM = 20_000
@@ -57,3 +60,16 @@ class Superoperator:
         return (
             f"<Superoperator on {self._space.size:,} elements of {self._space.state_count} states>"
         )
+
+
+def product_basis(generator: Superoperator) -> Array:
+    """Its states along the last axis, with one more for each mode. S_z descends, as is usual."""
+    space, spectrum = generator._space, generator._space.spectrum
+    modes, levels = spectrum.modes, [mode.levels for mode in spectrum.modes.all]
+    purpose = f"{space.state_count:,} states in a tensor product of {math.prod(levels):,}"
+    require_memory(32.0 * math.prod(levels) * space.state_count, purpose, "Use `state.expect`.")
+    basis = np.zeros((*levels, space.state_count), complex)
+    for sector, block in space.blocks.items():
+        places = (modes.occupations(spectrum.basis(sector), mode) for mode in range(len(modes)))
+        basis[..., block.states][tuple(places)] = spectrum.vectors(sector, block.count)
+    return np.flip(basis, tuple(modes.of_kind("spin")))
