@@ -1,5 +1,6 @@
 """Several steady states among spins, oscillators and paired fermions, and with baths."""
 
+import math
 import warnings
 from itertools import pairwise
 
@@ -12,6 +13,12 @@ from random_mixtures import count, lift, lower
 from scipy import linalg
 
 import ermea
+from ermea.runtime.analysis.low_symmetry import low_states_fall_apart
+from ermea.runtime.assembly.problem import pose
+from ermea.runtime.options import Options
+from ermea.runtime.spectra import fock_spectrum
+from ermea.solving import kernel_of
+from ermea.symbolic import spin
 
 OHMIC = {"kind": "ohmic", "strength": 2e-3, "cutoff": 5.0}
 
@@ -168,3 +175,33 @@ def test_the_state_that_the_lowest_level_leads_to(name):
 @pytest.mark.parametrize("name", ONE)
 def test_a_broken_symmetry_leaves_one_state(name):
     check(ONE[name], "perlind", several=False)
+
+
+@pytest.mark.parametrize("options", [{}, {"spectrum": "krylov"}], ids=str)
+def test_a_spin_flip_holds_in_a_space_that_is_solved_by_iteration(options):
+    description = chain(8, 0.0, bosons("hot", 2.0, x(0)), bosons("cold", 5.0, x(7)))
+    with pytest.warns(ermea.SeveralSteadyStatesWarning, match="symmetry"):
+        state = ermea.solve(mixed_model(description), "perlind", **options)
+    flip = math.prod(2 * spin(k, s=0.5).x for k in range(8))
+    assert abs(state.expect(flip)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("spectrum", ["dense", "krylov"])
+@pytest.mark.parametrize(
+    ("description", "several"),
+    [
+        (chain(6, 0.0, bosons("hot", 2.0, x(0)), bosons("cold", 5.0, x(5))), True),
+        (chain(7, 0.1, bosons("hot", 2.0, x(0)), bosons("cold", 5.0, x(6))), False),
+        (SEVERAL["a ring with a vibration"], True),
+        (SEVERAL["collective bosons"], True),
+        (ONE["a detuned Majorana chain"], False),
+    ],
+)
+def test_the_low_states_show_what_a_search_would_find(description, several, spectrum, monkeypatch):
+    monkeypatch.setattr(fock_spectrum, "find_symmetry", lambda *_: None)
+    ermea.clear_cache()
+    system = mixed_model(description).compiled.bind({})
+    problem = pose(kernel_of("crb"), system, Options.from_keywords(spectrum=spectrum))
+    ermea.clear_cache()
+    limit = problem.ranking.lowest_cost + 2.5
+    assert low_states_fall_apart(problem.ranking, problem.couplings, limit) == several
