@@ -11,14 +11,10 @@ def beside_qutip(name, *workload):
     """A row with the ratio of the times, once both sides agree on the answer."""
     mine = measure("bath_workloads.py", *workload)
     if not find_spec("qutip"):
-        return [(name, cost(mine), "skipped", "")]
-    rows = []
-    for method in QUTIP_METHODS[workload[0]]:
-        theirs = measure("qutip_peer.py", *workload, method)
-        np.testing.assert_allclose(mine["means"], theirs["means"], rtol=1e-6)
-        ratio = f"{theirs['seconds'] / mine['seconds']:.3g}× faster"
-        rows.append((name, cost(mine), f"{cost(theirs)} (`{method}`)", ratio))
-    return rows
+        return name, cost(mine), "skipped", ""
+    theirs = measure("qutip_peer.py", *workload)
+    np.testing.assert_allclose(mine["means"], theirs["means"], rtol=1e-6)
+    return name, cost(mine), cost(theirs), f"{theirs['seconds'] / mine['seconds']:.1f}× faster"
 
 
 def redfield():
@@ -31,15 +27,14 @@ def maser():
 
 def ten_spins():
     result = measure("bath_workloads.py", "every_coherence", 10)
-    return [(f"J. ten spins, all {result['unknowns']:,} unknowns", cost(result), "", "")]
+    return f"J. ten spins, all {result['unknowns']:,} unknowns", cost(result), "", ""
 
 
-QUTIP_METHODS = {"spin_chain": ("bloch_redfield_tensor", "brterm"), "maser": ("steadystate",)}
 WORKS = {work.__name__: work for work in (redfield, maser, ten_spins)}
 
 
 def against_qutip(names=WORKS):
-    rows = [row for name in names for row in WORKS[name]()]
+    rows = [WORKS[name]() for name in names]
     print_table("Against QuTiP", ["work", "ermea", "QuTiP", "ratio"], rows)
 
 

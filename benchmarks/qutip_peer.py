@@ -1,4 +1,4 @@
-"""QuTiP's side of baths.py, one workload to a process: `qutip_peer.py WORKLOAD ... METHOD`."""
+"""QuTiP's side of baths.py, one workload to a process: `qutip_peer.py WORKLOAD ...`."""
 
 import math
 import sys
@@ -16,7 +16,7 @@ def ohmic_rate(strength, cutoff, beta):
     return rate
 
 
-def spin_chain(length, method):
+def spin_chain(length):
     chain, sites = cases.SPIN_CHAIN, range(int(length))
     x, z, plus = (
         [qutip.expand_operator(qutip.jmat(0.5, axis), [2] * len(sites), k) for k in sites]
@@ -28,23 +28,18 @@ def spin_chain(length, method):
         hamiltonian += chain["ising"] * z[i] * z[j]
     baths = [(x[site], ohmic_rate(*bath)) for _, site, *bath in cases.SPIN_BATHS]
 
-    def whole(_):
-        """Without `fock_basis`, QuTiP 5.3.1 turns −i[H, σ] the wrong way, for another answer."""
-        tensor = qutip.bloch_redfield_tensor(hamiltonian, baths, sec_cutoff=-1, fock_basis=True)
-        return qutip.steadystate(tensor)
-
-    def by_terms(_):
+    def solve(_):
         """Most of `bloch_redfield_tensor`'s time goes into a change of basis, which this avoids."""
         terms = [qutip.brterm(hamiltonian, *bath, sec_cutoff=-1) for bath in baths]
         basis = terms[0][1]
         tensor = qutip.liouvillian(basis.dag() * hamiltonian * basis) + sum(x for x, _ in terms)
         return basis * qutip.steadystate(tensor.to("dense")) * basis.dag()
 
-    seconds, state = cases.fastest({"bloch_redfield_tensor": whole, "brterm": by_terms}[method], 1)
+    seconds, state = cases.fastest(solve, 1)
     cases.report(seconds=seconds, means=[qutip.expect(moment, state).real for moment in z])
 
 
-def maser(_method):
+def maser():
     p = cases.MASER
     upper, lower = (qutip.fdestroy(2, k) & qutip.qeye(p["levels"]) for k in (0, 1))
     a = qutip.qeye([2, 2]) & qutip.destroy(p["levels"])
