@@ -96,7 +96,7 @@ def trial(seed, families=FAMILIES):
         )
         full = ermea.solve(model_of(twin), str(equation), window=window, threshold=np.inf)
     # Weak hopping can leave a current that is lost in the rounding of the fluxes.
-    return judged(seed, family, rtol, state, full, least=1e-17 if slow else 0.0)
+    return judged(seed, family, rtol, state, full, true_error(state, full, 1e-17 if slow else 0.0))
 
 
 def mixed_trial(seed):
@@ -114,7 +114,18 @@ def mixed_trial(seed):
         goal = {"threshold": leaving_out(rtol, full)} if seed % 7 > 4 else {"rtol": rtol}
         state = ermea.solve(model, equation, window=window, spectrum=spectrum, **goal)
         # A lone lead, or a lone bath, has a current that is zero but for rounding.
-        return judged(seed, family, goal.get("rtol", np.inf), state, full, least=1e-16)
+        error = true_error(state, full, least=1e-16)
+        if spectrum == "dense":
+            error = max(error, distance(state, full))
+        return judged(seed, family, goal.get("rtol", np.inf), state, full, error)
+
+
+def distance(state, full):
+    """The Frobenius norm of the difference in σ, for two solves that share their eigenvectors."""
+    differences = {sector: block.copy() for sector, block in full.sigma.items()}
+    for sector, block in state.sigma.items():
+        differences[sector][: len(block), : len(block)] -= block
+    return np.linalg.norm([np.linalg.norm(block) for block in differences.values()])
 
 
 def without_singularities_for_k0(description, equation):
@@ -133,8 +144,8 @@ def leaving_out(weight, full):
     return full.levels.cost[order[count - 1 : count + 1]].mean()
 
 
-def judged(seed, family, rtol, state, full, least):
-    error = max(true_error(state, full, least) - full.error, 0.0)
+def judged(seed, family, rtol, state, full, error):
+    error = max(error - full.error, 0.0)
     warned = any(isinstance(remark, ermea.ConvergenceWarning) for remark in state.warnings)
     truncated = state.dimension < full.dimension
     return Trial(seed, family, len(full.levels.energy), rtol, state.error, error, truncated, warned)

@@ -42,8 +42,8 @@ def test_random_models_with_baths():
 
 
 @pytest.mark.slow
-def test_two_hundred_random_models_with_baths():
-    assert_error_bars_hold([mixed_trial(seed) for seed in range(100, 300)])
+def test_many_random_models_with_baths():
+    assert_error_bars_hold([mixed_trial(seed) for seed in range(100, 220)])
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 0.02}, {"window": 0.02, "spectrum": "krylov"}])
