@@ -89,7 +89,11 @@ class _UntilErrorIsSmall(_Growing):
         if estimate.truncation <= goal:
             if estimate.quadrature > floor / 2:
                 return replace(outcome, stopped_by=_QUADRATURE_LIMIT)
-            if outcome.horizon and outcome.horizon.unseen and floor > CANCELLED:
+            if (
+                outcome.horizon
+                and outcome.horizon.unseen
+                and estimate.floor > max(CANCELLED, floor / 2)
+            ):
                 return replace(outcome, stopped_by=outcome.horizon.unseen.value)
             return outcome
         if outcome.threshold >= problem.virtual_threshold:

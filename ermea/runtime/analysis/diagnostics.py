@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ermea.runtime.analysis.cutoffs import top_weights
+from ermea.runtime.analysis.low_symmetry import low_states_fall_apart
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.charges import Charges, ChargeStep, Sector
@@ -171,7 +172,8 @@ def _broadening(generator: Generator, x: Array) -> Array:
 def _second_steady_state(outcome: Outcome) -> str:
     """Why there is one; empty if there is none."""
     solution, horizon = outcome.solution, outcome.horizon
-    spectrum = outcome.problem.unbundled_links.ranking.spectrum
+    ranking = outcome.problem.unbundled_links.ranking
+    spectrum = ranking.spectrum
     steps = tuple(outcome.problem.couplings.by_step)
     if not _connected(spectrum.charges, tuple(spectrum.dimensions), steps):
         if outcome.problem.couplings.only_electrons and spectrum.modes.are_grouped_fermions:
@@ -179,8 +181,12 @@ def _second_steady_state(outcome: Outcome) -> str:
         return "H and all jumps conserve some charge"
     if spectrum.symmetry:
         return "H and the jumps share a symmetry, so the reservoirs cannot connect all states"
-    if not spectrum.searched:
-        return "a symmetry may keep states apart, which is too costly to rule out for this model"
+    limit = outcome.threshold if horizon is None else horizon.limit
+    if not spectrum.searched and low_states_fall_apart(ranking, outcome.problem.couplings, limit):
+        return (
+            "a symmetry seems to keep the low states apart, but is too costly to enforce in this "
+            "model, so that rounding may mix them"
+        )
     if solution.solver.has_dark_states or (horizon and horizon.equation.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the reservoirs"
     generator = solution.generator if horizon is None else horizon.equation.generator

@@ -50,7 +50,10 @@ def rounding_bound(generator: Generator, x: Array, slowness: Array | float) -> A
             )
         bound = np.maximum(bound, noise * np.sqrt(1 + slowness))
         bound += _mean(errors, populations) * betas.max(axis=0)
-        bound += space.spectrum.residual * _cancelled_energy(generator, x)
+        if np.any(
+            (cancelled := space.spectrum.residual * _cancelled_energy(generator, x)) > ERROR_FLOOR
+        ):
+            bound += cancelled * _smallness(generator, populations)
         if space.has_coherences:
             bound += (ELEMENT_ROUNDING + mixed) * (1 + slowness)
             bound += ELEMENT_ROUNDING * turns(generator, populations)

@@ -193,3 +193,16 @@ def test_a_lamb_shift_that_scrambles_the_high_levels():
     assert not many._solution.solver.exact
     assert few._solution.solver.exact
     assert many.current == pytest.approx(few.current, rel=1e-6, abs=0)
+
+
+def test_energy_currents_that_cancel_magnify_the_residual_of_iterated_states():
+    a = b(0, levels=160)
+    H = 9 * n(0) + Dagger(a) * a + 3 * n(0) * (a + Dagger(a))
+    leads = two_leads([0.002 * c(0)], [0.002 * c(0)], ermea.WideBand(1.0), beta=15.0)
+    model = ermea.Model(
+        H, leads, [ermea.Bosons("b", [a + Dagger(a)], ermea.Ohmic(1e-10, 5.0), 15.0)]
+    )
+    state = ermea.solve(model, "perlind", {"V": 3.0}, window=0.1, spectrum="krylov", rtol=1e-4)
+    # By symmetry, both leads bring in the same power.
+    left, right = (state.energy_current[lead] for lead in "LR")
+    assert abs(left - right) / abs(left + right) <= state.error
