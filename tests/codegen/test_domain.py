@@ -14,7 +14,7 @@ from variants import a, assert_tidy, canonical, from_left, gap, r1, r2, tau
 import ermea
 from ermea.codegen import cache, compile_variant, load_source, variant_source
 from ermea.codegen.models import model_source
-from ermea.generation import _model_plan
+from ermea.model_plan import plan_model
 from ermea.runtime.baths.bath import Bath
 from ermea.runtime.explicit import kernel_fluxes
 from ermea.symbolic import Dagger, c, n, rate, shift, w1, w2
@@ -235,7 +235,7 @@ MODEL_VALUES = [
 @pytest.mark.parametrize(("level", "point", "expected"), MODEL_VALUES, ids=str)
 def test_a_model_coefficient_in_memory_and_in_a_module(level, point, expected):
     model = with_level(level)
-    for each in (model, load_source(model_source(_model_plan("dot", model))).MODEL):
+    for each in (model, load_source(model_source(plan_model("dot", model))).MODEL):
         assert each.bind({"x": point}).leads[0].mu == pytest.approx(float(expected), rel=1e-9)
         batch = each.bind({"x": np.array([point, point])}).leads[0].mu
         assert batch == pytest.approx([float(expected)] * 2, rel=1e-9)
@@ -249,7 +249,7 @@ def test_a_long_sum_in_a_model():
 
 def test_model_modules_with_checks_are_tidy(tmp_path):
     for index, (level, _, _) in enumerate(MODEL_VALUES):
-        source = model_source(_model_plan("dot", with_level(level)))
+        source = model_source(plan_model("dot", with_level(level)))
         (tmp_path / f"model_{index}.py").write_text(source, encoding="utf-8")
     assert_tidy(tmp_path)
 

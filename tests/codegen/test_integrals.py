@@ -13,7 +13,7 @@ import ermea
 from ermea.codegen import load_source
 from ermea.codegen.models import model_source
 from ermea.evaluation import evaluator
-from ermea.generation import _model_plan
+from ermea.model_plan import plan_model
 from ermea.symbolic import c, n
 
 x, y, s, t = sympy.symbols("x y s t", real=True)
@@ -123,7 +123,7 @@ def test_a_divergent_integral_in_a_branch_that_is_not_taken():
 def test_as_a_level_in_memory_and_in_a_module(level, expected):
     lead = ermea.Lead("L", [0.001 * c(0)], ermea.Flat(100, 1), x, 0.1)
     model = ermea.Model(level * n(0), [lead])
-    for each in (model, load_source(model_source(_model_plan("dot", model))).MODEL):
+    for each in (model, load_source(model_source(plan_model("dot", model))).MODEL):
         state = ermea.solve(each, "davies", {"x": 2}, threshold=np.inf)
         assert state.expect(n(0)) == pytest.approx(1 / (1 + math.exp(0.1 * (expected - 2))))
         assert state.expect(level * n(0)) == pytest.approx(expected * state.particles)

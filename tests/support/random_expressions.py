@@ -18,7 +18,7 @@ from variants import from_left
 import ermea
 from ermea.codegen import compile_variant, load_source
 from ermea.codegen.models import model_source
-from ermea.generation import _model_plan
+from ermea.model_plan import plan_model
 from ermea.runtime.assembly.clusters import Block
 from ermea.runtime.assembly.link import Baths, Energies, Link, LinkEnds
 from ermea.runtime.assembly.products import LinkProducts, gain_block, sum_over_targets
@@ -216,7 +216,7 @@ def check_model(seed):
     scalar, counts = drawn(seed, [x, y, x - y]), Counter(models=1)
     # A complex mu is refused later, when it is bound.
     model = ermea.Model(n(0), [ermea.Lead("L", [c(0)], ermea.Chain(1.0), scalar.expression, 1)])
-    module = load_source(model_source(_model_plan("random", model)))
+    module = load_source(model_source(plan_model("random", model)))
     expected = [truth(scalar, {x: a, y: b}) for a, b in POINTS]
     xs, ys = np.array(POINTS).T
     for compiled in (model._compiled, module.MODEL):
