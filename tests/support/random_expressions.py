@@ -254,7 +254,7 @@ def check_variant(seed):
         L = batch.lift(np.ones((3, 1, 2)) * AMPLITUDES[:, None])
         sides = (Energies(batch.lift(x), batch.lift(x)) for x in (SOURCE, TARGET))
         ends = LinkEnds(couplings=np.arange(2), batch=batch)
-        link = Link(Baths(baths, {"a": -0.75}, lamb_shift=True), L, *sides, gate, ends)
+        link = Link(kernel, Baths(baths, {"a": -0.75}, lamb_shift=True), L, *sides, gate, ends)
         expected = [_true_sums(left, baths, x) for x in np.atleast_1d(gate)]
         try:
             found = _emitted_sums(kernel, link)
@@ -291,7 +291,7 @@ def _true_sums(left, baths, gate):
 
 @np.errstate(all="ignore")
 def _emitted_sums(kernel, link):
-    link = link.filtered(kernel)
+    link = link.filtered()
     block = Block.of((1,), SOURCE, np.inf, first_state=0, first_pair=0)
     products, d, b, f = LinkProducts(link, block), block.row, block.column, link.filters
     if kernel.drift:

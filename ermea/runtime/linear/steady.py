@@ -134,7 +134,8 @@ class Solution:
         y = np.zeros(len(x))
         for _ in range(_RESTARTS):
             step, rest = refine(operator, self.solver, guess, weights, goal)
-            y += step
+            # K cannot see a multiple of x, which rounding brings in once GMRES has converged.
+            y += step - generator.space.subspaces.filling(step) * x
             if _length(weights * rest) <= goal:
                 return y
             guess = self.solver.solve_traceless(source - operator(y))
@@ -247,6 +248,7 @@ def _newton(
             return x + guess, error
         operator = _jacobian(generator, x)
         step, rest = refine(operator, solver, guess, weights, 0.3 * tolerance)
+        step -= generator.space.subspaces.filling(step) * x
         x = x + step
         # A long step leaves its rounding in the trace.
         x /= generator.space.subspaces.filling(x)

@@ -206,3 +206,20 @@ def test_energy_currents_that_cancel_magnify_the_residual_of_iterated_states():
     # By symmetry, both leads bring in the same power.
     left, right = (state.energy_current[lead] for lead in "LR")
     assert abs(left - right) / abs(left + right) <= state.error
+
+
+def test_both_leads_have_one_noise_where_the_preconditioner_is_all_but_exact():
+    a = b(0, levels=22)
+    x = a + Dagger(a)
+    H = 0.883021081691475 * n(0) + Dagger(a) * a + 0.56188949014298 * n(0) * x
+    bands = (
+        ermea.Chain(4.0508014694087706),
+        ermea.Lorentzian(5.003404823311782, 1, -0.8061558506221473),
+    )
+    leads = [
+        ermea.Lead("L", [0.03 * c(0)], bands[0], 1.07866268585017, math.inf),
+        ermea.Lead("R", [0.03 * c(0)], bands[1], -0.220539452244070, math.inf),
+    ]
+    bath = ermea.Bosons("B", [x], ermea.DampedMode(0.03, 1.6393920938985298, 0.7), math.inf, "k2")
+    noise = ermea.solve(ermea.Model(H, leads, [bath]), "perlind", lamb_shift=False).noise
+    assert noise["L"] == pytest.approx(noise["R"], rel=1e-8)
