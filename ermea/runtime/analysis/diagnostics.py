@@ -25,6 +25,7 @@ from ermea.runtime.errors import (
     SeveralSteadyStatesWarning,
     StrongCouplingWarning,
 )
+from ermea.runtime.linear.direct import DirectSolver
 from ermea.runtime.outcome import Outcome
 from ermea.runtime.system import Array
 from ermea.runtime.tolerances import MOST_NOISE, NEGLIGIBLE, SIZEABLE
@@ -192,6 +193,12 @@ def _second_steady_state(outcome: Outcome) -> str:
     generator = solution.generator if horizon is None else horizon.equation.generator
     if _closed_sets(generator, horizon is not None) > 1:
         return "the reservoirs connect some low states to no others"
+    # Only a ladder of many levels builds such a barrier from jumps that are each fast enough.
+    solver = solution.solver if horizon is None else horizon.equation.solver
+    if isinstance(solver, DirectSolver) and not all(spectrum.modes.is_fermion):
+        cost = generator.space.cost
+        if solver.is_stuck(cost < cost.min() + ranking.longest_fall):
+            return "some states lie behind a barrier that is crossed too rarely to be resolved"
     return ""
 
 

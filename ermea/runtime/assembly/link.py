@@ -15,7 +15,7 @@ from ermea.runtime.charges import Sector
 from ermea.runtime.couplings import Rates
 from ermea.runtime.kernel import Environment, Kernel
 from ermea.runtime.system import Array, PerPoint, real_if_possible
-from ermea.runtime.tolerances import RESOLUTION, SUM_ROUNDING
+from ermea.runtime.tolerances import HALF_THE_DIGITS, RESOLUTION, SUM_ROUNDING
 
 Filters = tuple[Array, ...]
 """A named tuple of the kernel's own class."""
@@ -206,8 +206,9 @@ def _filters(link: Link) -> Filters:
         filters = _like(found, map(real_if_possible, found))
         if all(np.isfinite(array.sum()) for array in filters):
             return filters
-    # A filter may diverge at a transition that no jump operator makes.
-    made = link.L != 0
+    # A filter may diverge at a transition that no jump operator makes, but for rounding.
+    sizes = np.abs(link.L)
+    made = sizes > HALF_THE_DIGITS * sizes.max(axis=(0, 2), keepdims=True)
     reached = _within_clusters(made, link) if kernel.drift is None else made
     for array in filters:
         faulty = made & ~np.isfinite(array) | reached & np.isinf(array)

@@ -26,7 +26,7 @@ from ermea.runtime.options import Options
 from ermea.runtime.spectra.spectrum import Spectrum
 from ermea.runtime.system import Array, System
 from ermea.runtime.terms import norm_of, step_of
-from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING
+from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING, UNDERFLOW
 from ermea.runtime.truncation.outlook import outlook
 from ermea.runtime.truncation.thresholds import (
     choose_space,
@@ -35,7 +35,9 @@ from ermea.runtime.truncation.thresholds import (
 )
 
 _GROWTH = 1.4
-_CHEAP_UNKNOWNS = 1000
+_CHEAP_UNKNOWNS, _AFFORDABLE_UNKNOWNS = 1000, 4000
+# The share of its jumps that a reservoir may lose is this many times that of the trace.
+_JUMPS_PER_TRACE = 100
 # Initial coherences that are this part of the tolerance in all are left out.
 _NOT_WORTH_EVOLVING = SIZEABLE / 10
 
@@ -111,9 +113,29 @@ def _converge(
         if last or lost <= (max(tolerance**2, SUM_ROUNDING) if careful else tolerance / 2):
             x, leaked = propagate(generator, start.x, times)
             lost += np.abs(leaked).max()
-            if last or lost <= tolerance:
-                return _Course(generator, start, x, lost)
+            course = _Course(generator, start, x, lost)
+            if last or (lost <= tolerance and space.size >= _AFFORDABLE_UNKNOWNS):
+                return course
+            if lost <= tolerance and _jumps_lost(course, times) <= _JUMPS_PER_TRACE * tolerance:
+                return course
         threshold = threshold_above(problem, threshold, int(_GROWTH * space.kept) + 1)
+
+
+def _jumps_lost(course: _Course, times: Array) -> float:
+    """The largest share of a reservoir's jumps that is missing: those from above the threshold.
+
+    In a blockade they make the current, though the states there hold next to no trace.
+    """
+    generator, start, x, _ = course
+    couplings, space = generator.couplings, generator.space
+    if space.is_whole:
+        return 0.0
+    leaving = couplings.channels_by_reservoir(np.abs(generator.channel_leak @ x)).max(axis=1)
+    leaving *= min(1.0, times[-1] * couplings.level_width)
+    absent = max(0.0, 1 - float(space.trace(start.x)) - SUM_ROUNDING)
+    missing = leaving + absent * couplings.channels_by_reservoir(couplings.channel_strength)
+    jumps = couplings.by_reservoir(np.abs(generator.flux @ x)).max(axis=1)
+    return float((missing / np.maximum(jumps + missing, UNDERFLOW)).max())
 
 
 def _first_threshold(problem: Problem) -> float:
@@ -138,6 +160,9 @@ def _shortfalls(problem: Problem, course: _Course, times: Array, tolerance: floa
         return [ConvergenceWarning(f"a trace of {lost:.2g} is lost: raise the threshold")]
     if problem.options.threshold is not None:
         return []
+    if (share := _jumps_lost(course, times)) > max(SIZEABLE, _JUMPS_PER_TRACE * tolerance):
+        text = f"up to {share:.2g} of a reservoir's jumps involve states above the threshold"
+        return [ConvergenceWarning(f"{text}, so its currents may be off: lower `trace_tolerance`")]
     cut = "coherences with states above the threshold"
     try:
         missed = missed_current(problem, generator, start.x, x, times)

@@ -120,6 +120,11 @@ class DirectSolver:
             self.damped = True
             self._factorise(self._pins)
 
+    def is_stuck(self, states: Array) -> bool:
+        """Whether some of these take so long to relax that the faintest rate has a say."""
+        jumps = self._jumps_to_relax((states & ~self.cut_off).astype(float))
+        return not jumps * _FAINTEST_RATE < NOISE
+
     def _likeliest(self, populations: Array) -> Array:
         """The unknown to pin in each subspace."""
         eligible = self._members[:, self._populations] & ~self.cut_off

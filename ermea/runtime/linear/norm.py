@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.system import Array
@@ -70,7 +71,7 @@ class ErrorNorm:
         populations, (particles, mean) = change[self._diagonal], self._particles
         changes = [currents.max(), abs(particles @ populations) / mean, np.abs(populations).sum()]
         if not self._generator.couplings.only_electrons:
-            changes.append(np.linalg.norm(change))
+            changes.append(linalg.norm(change, check_finite=False))  # It cannot overflow.
         return float(np.nan_to_num(np.max(changes), nan=np.inf))
 
     def weights(self) -> Array:

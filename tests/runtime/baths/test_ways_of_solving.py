@@ -223,3 +223,40 @@ def test_both_leads_have_one_noise_where_the_preconditioner_is_all_but_exact():
     bath = ermea.Bosons("B", [x], ermea.DampedMode(0.03, 1.6393920938985298, 0.7), math.inf, "k2")
     noise = ermea.solve(ermea.Model(H, leads, [bath]), "perlind", lamb_shift=False).noise
     assert noise["L"] == pytest.approx(noise["R"], rel=1e-8)
+
+
+def test_a_barrier_that_is_crossed_too_rarely_is_warned_of():
+    def magnet(s):
+        S = spin(0, s=s)
+        bath = ermea.Bosons("B", [0.1 * S.y], ermea.Ohmic(1e-3, 3.0), 17.0)
+        model = ermea.Model((0.02 * S.z - 0.3 * S.z**2) / s, baths=[bath])
+        return ermea.solve(model, "davies", lamb_shift=False).expect(S.z)
+
+    m = np.arange(-100, 101)
+    weights = np.exp(-17 * (0.02 * m - 0.3 * m**2) / 100)
+    assert magnet(100) == pytest.approx(weights @ m / weights.sum(), rel=1e-8)
+    with pytest.warns(ermea.SeveralSteadyStatesWarning, match="barrier"):
+        assert magnet(127) == pytest.approx(-127, rel=1e-5)
+
+
+def test_a_blockade_current_relaxes_to_the_steady_one():
+    a = b(0, levels=60)
+    H = 2 * n(0) + Dagger(a) * a + n(0) * (a + Dagger(a))
+    leads = two_leads([0.02 * c(0)], [0.02 * c(0)], ermea.WideBand(1.0), beta=25.0)
+    model = ermea.Model(
+        H, leads, [ermea.Bosons("B", [a + Dagger(a)], ermea.Ohmic(1e-3, 5.0), 25.0)]
+    )
+    run = ermea.evolve(model, "davies", [0, 3e4], {"V": 0.4}, initial="thermal")
+    steady = ermea.solve(model, "davies", {"V": 0.4}).current["L"]
+    assert run.dimension < 120
+    assert run.current["L"][-1] == pytest.approx(steady, rel=1e-4, abs=0)
+
+
+def test_rounding_in_a_matrix_element_is_no_transition():
+    A, B = spin(0, s=sympy.S.Half), spin(1, s=sympy.S.Half)
+    # Two close levels, on which the coupling has no diagonal element: it is odd under a swap.
+    H = A.x + B.x + 0.3 * (A.z + B.z) + 1e-7 * (A.x * B.x + A.y * B.y + A.z * B.z)
+    slow = ermea.Bosons("slow", [A.z - B.z], ermea.Ohmic(1e-14, 1.0, power=0.8), 1.0)
+    state = ermea.solve(ermea.Model(H, baths=[slow]), "davies")
+    field = math.hypot(1, 0.3)
+    assert state.expect(A.x) == pytest.approx(-math.tanh(field / 2) / 2 / field, rel=1e-6)
