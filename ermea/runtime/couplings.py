@@ -99,7 +99,8 @@ class Couplings:
             members.setdefault(steps[k], []).append(k)
         if not members:
             raise ValueError(
-                "every amplitude or rate is zero, so no lead couples to the system, and no bath"
+                "no lead couples to the system, and no bath: each amplitude or rate is zero, "
+                "or a constraint forbids the jump"
             )
         order = sorted(members, key=lambda step: (list(map(abs, step)), step), reverse=True)
         self.by_step = {step: np.array(members[step]) for step in order}

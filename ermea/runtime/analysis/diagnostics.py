@@ -65,6 +65,7 @@ def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
 
 
 def doubts(generator: Generator, x: Array, tolerance: float) -> list[Doubt]:
+    mixing = _dropped_mixing(generator, x)
     return [
         Doubt(
             NegativePopulationWarning,
@@ -77,7 +78,13 @@ def doubts(generator: Generator, x: Array, tolerance: float) -> list[Doubt]:
             "the reservoirs couple populated states of different clusters by {:.2g} times their "
             "splitting, but the coherence between them is dropped: widen `window`, with an "
             "equation that is not secular",
-            _dropped_mixing(generator, x),
+            np.where(mixing < np.inf, mixing, 0.0),
+        ),
+        Doubt(
+            NarrowWindowWarning,
+            "the coherences that are dropped would have an infinite Lamb shift, so nothing shows "
+            "that they are small. An equation that keeps them names the cause",
+            np.where(mixing < np.inf, 0.0, mixing),
         ),
         Doubt(
             StrongCouplingWarning,
