@@ -77,7 +77,9 @@ def gmres(
         solution, _, _, singular = np.linalg.lstsq(hessenberg[: k + 1, :k], target, rcond=None)
         residual = target - hessenberg[: k + 1, :k] @ solution
         shrinks = float(np.clip(singular[-1], RESOLUTION, 1.0))
-        if _length(residual) <= shrinks * min(goal, _ROUGHEST * _length(solution)) or not length:
+        aim = shrinks * min(goal, _ROUGHEST * _length(solution))
+        # Further steps would work on rounding, and bring in the steady state, which K cannot see.
+        if _length(residual) <= max(aim, RESOLUTION * norm) or not length:
             break
     return solution @ basis[:k], residual @ basis[: k + 1], shrinks
 
@@ -134,7 +136,7 @@ class Solution:
         y = np.zeros(len(x))
         for _ in range(_RESTARTS):
             step, rest = refine(operator, self.solver, guess, weights, goal)
-            # K cannot see a multiple of x, which rounding brings in once GMRES has converged.
+            # Rounding can leave a multiple of x in the step.
             y += step - generator.space.subspaces.filling(step) * x
             if _length(weights * rest) <= goal:
                 return y
@@ -248,7 +250,6 @@ def _newton(
             return x + guess, error
         operator = _jacobian(generator, x)
         step, rest = refine(operator, solver, guess, weights, 0.3 * tolerance)
-        step -= generator.space.subspaces.filling(step) * x
         x = x + step
         # A long step leaves its rounding in the trace.
         x /= generator.space.subspaces.filling(x)
