@@ -21,10 +21,11 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 from ermea.runtime.assembly.surroundings import Baths
+from ermea.runtime.lines import Cotunnelling
 from ermea.runtime.system import Array
 
-KERNEL_FORMAT = 2
-"""The highest that runs here. A module says 1 if the first release can run it."""
+KERNEL_FORMAT = 3
+"""The highest that runs here. A module says the lowest that has all it needs."""
 
 # `Any` below is a kernel's own class of filters, which only that kernel knows, or the solver's own
 # form of σ, which a kernel only passes on.
@@ -245,6 +246,12 @@ class Kernel:
 
     separated_gain: Callable[[Any, Any, Products], Array] | None = None
     """What takes the place of a missing `gain` while the solver separates each `Joint`."""
+
+    cotunnelling: Cotunnelling | None = None
+    """The terms of fourth order, which leads add to all of the above. They need format 3."""
+
+    partial_diagrams: bool = False
+    """They are not proved to be all of that order, so their divergences need not cancel."""
 
     @property
     def factorises(self) -> bool:
