@@ -162,11 +162,8 @@ class PlainSolver(PlainModel):
 class PlainState:
     def __init__(self, solver, x):
         self.solver, self.x, self.sigma = solver, x, solver.as_matrix(x)
-        self.current = {name: self._trace(self._counted(name) @ x) for name in solver.leads}
-        self.energy_current = {
-            name: self._trace(solver.energy[solver.rows] * (part.dissipator @ x))
-            for name, part in solver.parts.items()
-        }
+        self.current = {name: self._lead_current(name) for name in solver.leads}
+        self.energy_current = {name: self._energy_current(name) for name in solver.parts}
         self.heat_current = {
             name: flow - solver.reservoirs[name].get("mu", 0) * self.current.get(name, 0)
             for name, flow in self.energy_current.items()
@@ -176,6 +173,13 @@ class PlainState:
 
     def expect(self, terms):
         return np.trace(self.solver.matrix(terms) @ self.sigma)
+
+    def _lead_current(self, name):
+        return self._trace(self._counted(name) @ self.x)
+
+    def _energy_current(self, name):
+        change = self.solver.parts[name].dissipator @ self.x
+        return self._trace(self.solver.energy[self.solver.rows] * change)
 
     def _trace(self, x):
         return x[self.solver.is_population].sum().real
