@@ -16,7 +16,7 @@ from ermea import symbolic
 from ermea.codegen.compiler import kernel_source
 from ermea.codegen.lowering import source_hash
 from ermea.storage import cache_folder, replacing
-from ermea.symbolic import Variant
+from ermea.symbolic.expansion import Equation
 
 logger = logging.getLogger(__name__)
 
@@ -25,15 +25,15 @@ _REMEMBERED = 256
 _NO_CACHE = (OSError, RuntimeError)
 
 
-def compile_variant(variant: Variant) -> ModuleType:
-    """The module of a variant, with `KERNEL` and `solve`. It raises if a proof fails."""
+def compile_variant(variant: Equation) -> ModuleType:
+    """The module of an equation, with `KERNEL` and `solve`. It raises if a proof fails."""
     return load_source(variant_source(variant))
 
 
-def variant_source(variant: Variant) -> str:
-    """The text of a variant's module."""
-    if not isinstance(variant, Variant):
-        raise TypeError(f"only a Variant can be compiled, not {variant!r}")
+def variant_source(variant: Equation) -> str:
+    """The text of an equation's module."""
+    if not isinstance(variant, Equation):
+        raise TypeError(f"only a Variant or an Expansion can be compiled, not {variant!r}")
     return _source(variant)
 
 
@@ -50,7 +50,7 @@ def load_source(text: str) -> ModuleType:
 
 
 @lru_cache(maxsize=_REMEMBERED)
-def _source(variant: Variant) -> str:
+def _source(variant: Equation) -> str:
     key = _digest(f"{source_hash(variant)} {_generator_version()}".encode())
     with suppress(*_NO_CACHE):
         entry = _entry(key)

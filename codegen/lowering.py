@@ -1,9 +1,10 @@
-"""Stage 1: from a variant's normal form to a kernel plan in which nothing is factorised yet."""
+"""Stage 1: from an equation's normal form to a kernel plan in which nothing is factorised yet."""
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import sympy
@@ -11,12 +12,14 @@ from sympy import Expr
 
 from ermea.codegen.bath_calls import with_bath_calls
 from ermea.codegen.constants import moments, signless_call
+from ermea.codegen.cotunnelling import lower_diagrams
 from ermea.codegen.functions import prepare, without_saturation
 from ermea.codegen.integral_calls import with_factor_inside, with_integral_calls
 from ermea.codegen.layout import Namespace
 from ermea.codegen.plan import FilterSum, FilterTerm, KernelPlan
 from ermea.codegen.scalars import BATH, MEAN1, MEAN2, frequencies, is_singular
 from ermea.symbolic import Variant, cluster_mean, nu, time, w1, w2
+from ermea.symbolic.expansion import Equation
 from ermea.symbolic.normal_form import DIAGONAL, TRACE
 from ermea.symbolic.scalars import assumptions
 from ermea.symbolic.traits import (
@@ -29,12 +32,27 @@ from ermea.symbolic.traits import (
 _UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.AccumBounds)
 
 
-def source_hash(variant: Variant) -> str:
+def source_hash(equation: Equation) -> str:
     """A digest of all that the emitted module depends on, apart from the compiler."""
-    return hashlib.sha256(ascii((variant.name, variant.content_hash)).encode()).hexdigest()
+    return hashlib.sha256(ascii((equation.name, equation.content_hash)).encode()).hexdigest()
 
 
-def lower(variant: Variant) -> KernelPlan:
+def lower(equation: Equation) -> KernelPlan:
+    if isinstance(equation, Variant):
+        return _lower_variant(equation)
+    if equation.order > 4:
+        raise ValueError(
+            f"{equation.name!r} is not compiled, since it has diagrams of order {equation.order}: "
+            "the solver takes those up to order 4"
+        )
+    plan = replace(_lower_variant(equation.second_order), source_hash=source_hash(equation))
+    if not (diagrams := equation.of_order(4)):
+        return plan
+    steps, whole = lower_diagrams(diagrams), equation.is_whole(4)
+    return replace(plan, diagrams=diagrams, cotunnelling=steps, partial_diagrams=not whole)
+
+
+def _lower_variant(variant: Variant) -> KernelPlan:
     """`right` is left out, as the adjoint of `left`: the proof of hermiticity allows that."""
     form = variant.normal_form
     for coefficient in (form.jump, form.left):

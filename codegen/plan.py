@@ -9,8 +9,9 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr
 
+from ermea.codegen.cotunnelling import Combination
 from ermea.codegen.scalars import MEAN, MEAN1, MEAN2, ONE, SPLITTING, W, adjoint, conjugate
-from ermea.symbolic import nu, w1, w2
+from ermea.symbolic import Diagram, nu, w1, w2
 from ermea.symbolic.flows import ENERGY, JUMPS, Flow
 
 FLOWS = {"flux": JUMPS, "energy_flux": ENERGY}
@@ -144,7 +145,7 @@ class JointFactor(NamedTuple):
 
 @dataclass(frozen=True)
 class KernelPlan:
-    """A variant as sums of terms. A half, plus its adjoint, is the whole coefficient."""
+    """An equation as sums of terms. A half, plus its adjoint, is the whole coefficient."""
 
     name: str
     source_hash: str
@@ -185,6 +186,14 @@ class KernelPlan:
 
     joints: Mapping[Expr, JointFactor] = field(default_factory=dict)
     """By what stands for each in `coupled`."""
+
+    diagrams: tuple[Diagram, ...] = ()
+    """Those of fourth order. All of the above is the second order."""
+
+    cotunnelling: Combination | None = None
+    """Their sum, as steps on σ."""
+
+    partial_diagrams: bool = False
 
     optimisations: Optimisations = Optimisations()
 

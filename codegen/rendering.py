@@ -12,7 +12,8 @@ from ermea.codegen.emission import KernelCode
 from ermea.codegen.layout import INDENT, WIDTH, literal, paragraph
 from ermea.codegen.plan import KernelPlan
 from ermea.codegen.scope import formula, names_used
-from ermea.symbolic import time
+from ermea.symbolic import Diagram, time
+from ermea.symbolic.diagrams import LEFT
 
 if TYPE_CHECKING:
     import jinja2
@@ -31,7 +32,17 @@ def render_kernel(plan: KernelPlan, code: KernelCode) -> str:
     if plan.uses_time or plan.signless_call or any(".reservoirs" in name for name in uses):
         uses.add("format 2")
     parameters = sorted(set(plan.parameters.values()) - ({time.name} if plan.uses_time else set()))
-    return render("kernel.py.j2", plan=plan, code=code, uses=uses, parameters=parameters)
+    diagrams = [_listed(x) for x in plan.diagrams if x.sides[-1] == LEFT]
+    return render(
+        "kernel.py.j2", plan=plan, code=code, uses=uses, parameters=parameters, diagrams=diagrams
+    )
+
+
+def _listed(diagram: Diagram) -> str:
+    """What the last vertex acts on, with its factor."""
+    factor = {1: "+", -1: "−"}.get(diagram.factor, f"+ ({diagram.factor})")
+    text = f"{factor} {diagram.topology.text().partition(' ')[2]}"
+    return f"{text:<40}  {'direct' if diagram.is_direct else 'exchange'}"
 
 
 def render(template: str, **context: object) -> str:

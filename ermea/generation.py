@@ -21,9 +21,8 @@ from ermea.codegen.rendering import MARKER
 from ermea.model import Model
 from ermea.model_plan import UnwritableError, plan_model
 from ermea.storage import replacing
-from ermea.symbolic import Variant
-from ermea.symbolic.equations import BUILT_IN
-from ermea.symbolic.lookup import listing, named_variants
+from ermea.symbolic.expansion import Equation
+from ermea.symbolic.lookup import BUILT_IN_EQUATIONS, listing, named_equations
 
 __all__ = ["check", "generate"]
 
@@ -33,18 +32,18 @@ class _RequestError(Exception):
 
 
 def check(target: str) -> int:
-    """Print the verdicts on a named equation, or on every variant that a Python file defines."""
+    """Print the verdicts on a named equation, or on every one that a Python file defines."""
     try:
-        variants = _variants(target)
+        equations = _equations(target)
     except _RequestError as error:
         return _fail(error, 2)
-    reports = [variant.check() for variant in variants]
+    reports = [equation.check() for equation in equations]
     print(*reports, sep="\n\n")
     return 0 if all(reports) else 1
 
 
 def generate(file: Path | None, output: Path | None, check: bool) -> int:
-    """Write a module for each variant and model of a file or, with none, for the built-in ones.
+    """Write a module for each equation and model of a file or, with none, for the built-in ones.
 
     The modules go to `output`, or to the folder `generated` beside the file. With `check` nothing
     is written, and a stale, missing or left-over module is a failure.
@@ -78,25 +77,25 @@ def _fail(error: Exception, code: int) -> int:
     return code
 
 
-def _variants(target: str) -> list[Variant]:
-    if target in (named := named_variants()):
+def _equations(target: str) -> list[Equation]:
+    if target in (named := named_equations()):
         return [named[target]]
     if not target.endswith(".py"):
         raise _RequestError(f"{target!r} is neither a .py file nor an equation ({listing()})")
-    variants = [x for x in _definitions(Path(target)).values() if isinstance(x, Variant)]
-    if not variants:
+    equations = [x for x in _definitions(Path(target)).values() if isinstance(x, Equation)]
+    if not equations:
         raise _RequestError(f"{target} defines no Variant")
-    return variants
+    return equations
 
 
-def _built_in() -> dict[str, Variant | Model]:
+def _built_in() -> dict[str, Equation | Model]:
     from ermea.examples import benzene
 
-    return {**BUILT_IN, "benzene": benzene()}
+    return {**BUILT_IN_EQUATIONS, "benzene": benzene()}
 
 
-def _definitions(file: Path) -> dict[str, Variant | Model]:
-    """Run a Python file, and return its public variants and models by their variables."""
+def _definitions(file: Path) -> dict[str, Equation | Model]:
+    """Run a Python file, and return its public equations and models by their variables."""
     if not file.is_file():
         raise _RequestError(f"there is no file {file}")
     folder = str(file.resolve().parent)
@@ -110,35 +109,37 @@ def _definitions(file: Path) -> dict[str, Variant | Model]:
         raise _RequestError(f"{where}: {type(error).__name__}: {error}") from error
     finally:
         sys.path.remove(folder)
-    found: dict[str, Variant | Model] = {}
-    imported = [x for x in named_variants().values() if any(x is y for y in variables.values())]
+    found: dict[str, Equation | Model] = {}
+    imported = [x for x in named_equations().values() if any(x is y for y in variables.values())]
     for name, value in variables.items():
         known = any(value is other for other in (*imported, *found.values()))
-        if isinstance(value, Variant | Model) and not known and not name.startswith("_"):
+        if isinstance(value, Equation | Model) and not known and not name.startswith("_"):
             found[name] = value
     if not found:
-        hints = (f"; to count {x.name}, write Variant({x.name!r}, {x.name})" for x in imported)
+        hints = (
+            f"; to count {x.name}, write {type(x).__name__}({x.name!r}, {x.name})" for x in imported
+        )
         raise _RequestError(
             f"{file} defines no Variant and no Model at its top level{next(hints, '')}"
         )
     return found
 
 
-def _modules(definitions: Mapping[str, Variant | Model]) -> dict[str, str]:
+def _modules(definitions: Mapping[str, Equation | Model]) -> dict[str, str]:
     """The text of each module, by its file name."""
     texts: dict[str, str] = {}
     owners: dict[str, str] = {}
     for variable, value in definitions.items():
-        # Arithmetic on variants makes up names with brackets, which would make poor file names.
-        named = isinstance(value, Variant) and not value.name.startswith(("(", "secular("))
+        # Operations on equations make up names with brackets, which would make poor file names.
+        named = isinstance(value, Equation) and not value.name.startswith(("(", "secular("))
         stem = identifier(
-            value.name if isinstance(value, Variant) and named else variable, longest=60
+            value.name if isinstance(value, Equation) and named else variable, longest=60
         )
         name = f"{stem}_.py" if keyword.iskeyword(stem) else f"{stem}.py"
         # Some file systems ignore case.
         if (owner := owners.setdefault(name.lower(), variable)) != variable:
             raise _RequestError(f"{owner} and {variable} would both go to {name}: rename one")
-        if isinstance(value, Variant):
+        if isinstance(value, Equation):
             texts[name] = kernel_source(value)
         else:
             texts[name] = model_source(plan_model(variable, value))

@@ -32,8 +32,8 @@ from ermea.runtime.compiled import (
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.parameters import Values
 from ermea.runtime.spectral_densities import SpectralDensityLike, check_spectrum
-from ermea.symbolic import Variant
 from ermea.symbolic.display import latex, latex_text
+from ermea.symbolic.expansion import Equation
 from ermea.symbolic.hamiltonian import terms_latex
 from ermea.symbolic.jumps import (
     channel_amplitudes,
@@ -56,7 +56,7 @@ from ermea.symbolic.small_reservoirs import (
 Density = Band | SpectralDensityLike
 """A dataclass, whose numbers may be sympy expressions."""
 
-OwnEquation = str | Variant | ModuleType | Kernel | None
+OwnEquation = str | Equation | ModuleType | Kernel | None
 """Whatever `solve` takes, or None for the equation of the solve."""
 
 _Compiled = TypeVar("_Compiled", CompiledLead, CompiledBosons, CompiledCollapse)
@@ -198,7 +198,7 @@ class BaseReservoir(HasFormulas, Generic[_Compiled]):
 
     def __reduce__(self) -> tuple[object, ...]:
         arguments: dict[str, object] = dict(_fields(self))
-        if self.kernel and not isinstance(self.equation, str | Variant):
+        if self.kernel and not isinstance(self.equation, str | Equation):
             from ermea.sources import PortableKernel  # Not above, since it loads the solver.
 
             # A module cannot be pickled, and another process may be unable to import it.
@@ -211,8 +211,8 @@ class BaseReservoir(HasFormulas, Generic[_Compiled]):
         with self._naming_faults():
             return formula_of(density, mu)
 
-    def _variant(self) -> Variant | str | None:
-        if self.equation is None or isinstance(self.equation, Variant | str):
+    def _variant(self) -> Equation | str | None:
+        if self.equation is None or isinstance(self.equation, Equation | str):
             return self.equation
         raise ValueError(f"{self.title}: a closed form needs its equation as a name or a Variant")
 

@@ -23,8 +23,10 @@ from ermea.runtime.state import SteadyState
 if TYPE_CHECKING:
     from ermea.runtime.evolution.result import Evolution
 
-EquationLike: TypeAlias = "str | ermea.symbolic.Variant | ModuleType | Kernel"
-"""An equation's name, a `Variant`, a generated module, or its `KERNEL`."""
+EquationLike: TypeAlias = (
+    "str | ermea.symbolic.Variant | ermea.symbolic.Expansion | ModuleType | Kernel"
+)
+"""An equation's name, a `Variant`, an `Expansion`, a generated module, or its `KERNEL`."""
 
 
 @lists_options(SolveOptions)
@@ -38,8 +40,9 @@ def solve(
 
     Args:
         model: An `ermea.Model`, a generated module, or its `MODEL`.
-        equation: "k0", "k1", "k2", "crb", "perlind", "davies", a name from
-            `ermea.symbolic.literature` such as "ule", a `Variant`, or a generated module.
+        equation: "k0", "k1", "k2", "crb", "perlind", "davies", "fourth_order", a name from
+            `ermea.symbolic.literature` such as "ule", a `Variant`, an `Expansion`, or a
+            generated module.
         params: A number for each parameter of the model and of the equation. The equation's may
             differ by reservoir, as in {"tau": {"L": 10, "R": 5}} or {"tau": 5, "tau[L]": 10}.
         window: The partial-secular gap ΔE. By default every coherence is kept.
@@ -93,17 +96,19 @@ def evolve(
 
 
 def kernel_of(equation: EquationLike) -> Kernel:
-    """The compiled form of an equation. A `Variant` is proved and compiled on first use."""
+    """The compiled form of an equation. A symbolic one is proved and compiled on first use."""
     if isinstance(equation, str):
         return _named(equation)
     kernel = getattr(equation, "KERNEL", equation)
     if isinstance(kernel, Kernel):
         return kernel
     from ermea.codegen import compile_variant
-    from ermea.symbolic import Variant
+    from ermea.symbolic.expansion import Equation
 
-    if not isinstance(equation, Variant):
-        raise TypeError(f"equation must be a name, a Variant or a generated module: {equation!r}")
+    if not isinstance(equation, Equation):
+        raise TypeError(
+            f"equation must be a name, a Variant, an Expansion or a generated module: {equation!r}"
+        )
     return kernel_of(compile_variant(equation))
 
 
@@ -113,6 +118,6 @@ def _named(name: str) -> Kernel:
         kernel = getattr(import_module(f"{generated.__name__}.{name}"), "KERNEL", None)
         if isinstance(kernel, Kernel):
             return kernel
-    from ermea.symbolic.lookup import as_variant
+    from ermea.symbolic.lookup import as_equation
 
-    return kernel_of(as_variant(name))
+    return kernel_of(as_equation(name))

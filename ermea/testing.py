@@ -12,15 +12,17 @@ import numpy as np
 import sympy
 
 from ermea.codegen import compile_variant
+from ermea.direct_diagrams import RandomLines
 from ermea.direct_evaluation import LocalisedSystem, RandomSystem, evaluate_directly
 from ermea.runtime.explicit import ExplicitReservoir, apply_kernel, kernel_fluxes
 from ermea.runtime.kernel import Kernel
 from ermea.runtime.parameters import check_names
 from ermea.runtime.system import Array
 from ermea.solving import kernel_of
-from ermea.symbolic import Variant, Verdict, reservoir, time
+from ermea.symbolic import Expansion, Variant, Verdict, reservoir, time
 from ermea.symbolic.binding import INTEGRALS
-from ermea.symbolic.lookup import as_variant
+from ermea.symbolic.expansion import Equation, second_order_of
+from ermea.symbolic.lookup import as_equation
 
 __all__ = [
     "assert_completely_positive",
@@ -31,29 +33,29 @@ __all__ = [
 ]
 
 
-def assert_trace_preserving(variant: Variant | str) -> None:
-    variant = as_variant(variant)
+def assert_trace_preserving(variant: Equation | str) -> None:
+    variant = as_equation(variant)
     _require(variant.check().trace, f"{variant.name!r} preserves the trace")
 
 
-def assert_hermiticity_preserving(variant: Variant | str) -> None:
-    variant = as_variant(variant)
+def assert_hermiticity_preserving(variant: Equation | str) -> None:
+    variant = as_equation(variant)
     _require(variant.check().hermiticity, f"{variant.name!r} preserves hermiticity")
 
 
-def assert_completely_positive(variant: Variant | str) -> None:
-    variant = as_variant(variant)
+def assert_completely_positive(variant: Equation | str) -> None:
+    variant = as_equation(variant)
     _require(variant.check().complete_positivity, f"{variant.name!r} is completely positive")
 
 
-def assert_equivalent(first: Variant | str, second: Variant | str) -> None:
+def assert_equivalent(first: Equation | str, second: Equation | str) -> None:
     """The two give the same generator for every system and bath."""
-    first, second = as_variant(first), as_variant(second)
+    first, second = as_equation(first), as_equation(second)
     _require(first.equals(second), f"{first.name!r} equals {second.name!r}")
 
 
 def assert_matches_direct_evaluation(
-    variant: Variant | str,
+    variant: Equation | str,
     module: ModuleType | Kernel | None = None,
     *,
     params: Mapping[str, float] | None = None,
@@ -61,16 +63,19 @@ def assert_matches_direct_evaluation(
     seed: int = 0,
     rtol: float = 1e-8,
 ) -> None:
-    """A generated module computes what the variant says, on random complex systems.
+    """A generated module computes what the equation says, on random complex systems.
 
     The dissipator, by matrix products and element by element, and the flows of particles and
-    energy are compared with an evaluation that shares no code with the compiler. `module`
-    defaults to a fresh one, and parameters that are not given are drawn, with a size of order 1.
+    energy are compared with an evaluation that shares no code with the compiler. So is the fourth
+    order of an expansion, with its diagrams taken one by one. `module` defaults to a fresh one,
+    and parameters that are not given are drawn, with a size of order 1.
     """
-    variant = as_variant(variant)
+    equation = as_equation(variant)
+    variant = second_order_of(equation)
     if systems < 1:
         raise ValueError(f"systems must be at least 1, not {systems!r}")
-    kernel = kernel_of(compile_variant(variant) if module is None else module)
+    kernel = kernel_of(compile_variant(equation) if module is None else module)
+    _compare_orders(kernel, equation)
     random = np.random.default_rng(seed)
     kind = LocalisedSystem if any(x.has(*INTEGRALS) for x in variant.normal_form) else RandomSystem
     # Each value of `reservoir.particles` gets its turn.
@@ -87,7 +92,13 @@ def assert_matches_direct_evaluation(
         clustered = kernel.uses_cluster_means and index % 2 == 0
         window = 0.0 if variant.normal_form.is_secular else 0.3 if clustered else np.inf
         system = kind.draw(random, window, particles=(-1, 1, 0)[index % 3])
-        for quantity, (found, expected, size) in _compare(kernel, variant, system, values).items():
+        compared = _compare(kernel, variant, system, values)
+        if kernel.cotunnelling and isinstance(equation, Expansion):
+            lines = RandomLines.draw(random)
+            terms = np.array(lines.by_diagrams(x for x in equation if x.order == 4))
+            found, size = lines.by_module(kernel.cotunnelling), float(np.abs(terms).max())
+            compared["the fourth order"] = (found, terms.sum(axis=0), size)
+        for quantity, (found, expected, size) in compared.items():
             residual = float(np.abs(found - expected).max())
             if not residual <= rtol * size:
                 raise AssertionError(
@@ -95,6 +106,17 @@ def assert_matches_direct_evaluation(
                     f"{variant.name!r}: residual {residual:.3g} on values of size {size:.3g} "
                     f"(seed {seed}, system {index}, parameters {values})"
                 )
+
+
+def _compare_orders(kernel: Kernel, equation: Equation) -> None:
+    own, order = 4 if kernel.cotunnelling else 2, getattr(equation, "order", 2)
+    if own != order:
+        raise AssertionError(
+            f"module {kernel.name!r} is of order {own}, and {equation.name!r} of order {order}"
+        )
+    partial = isinstance(equation, Expansion) and order == 4 and not equation.is_whole(4)
+    if kernel.partial_diagrams != partial:
+        raise AssertionError(f"module {kernel.name!r} must say partial_diagrams={partial}")
 
 
 def _draw(parameter: sympy.Symbol, random: np.random.Generator) -> float:

@@ -2,6 +2,8 @@
 
 from ermea.symbolic.charges import conserved_groups
 from ermea.symbolic.derivation import born_markov
+from ermea.symbolic.diagrams import Diagram
+from ermea.symbolic.expansion import Expansion, fourth_order, memory_kernel
 from ermea.symbolic.hamiltonian import Hamiltonian
 from ermea.symbolic.jumps import channel_amplitudes
 from ermea.symbolic.language import (
@@ -32,6 +34,8 @@ from ermea.symbolic.verdict import Verdict
 __all__ = [
     "CanonicalForm",
     "Dagger",
+    "Diagram",
+    "Expansion",
     "Hamiltonian",
     "L",
     "NormalForm",
@@ -45,7 +49,9 @@ __all__ = [
     "cluster_mean",
     "conserved_groups",
     "filtered",
+    "fourth_order",
     "majoranas",
+    "memory_kernel",
     "n",
     "normal_order",
     "nu",

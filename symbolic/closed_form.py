@@ -13,6 +13,7 @@ from sympy import Expr, Matrix
 from ermea.symbolic.cofactors import factored, gathered, has_full_rank, null_vector
 from ermea.symbolic.constraints import AtMost
 from ermea.symbolic.evaluation import evaluate
+from ermea.symbolic.expansion import Equation
 from ermea.symbolic.explicit import Pair, dissipator_elements
 from ermea.symbolic.hamiltonian import Hamiltonian
 from ermea.symbolic.identities import vanishes
@@ -29,7 +30,6 @@ from ermea.symbolic.small_reservoirs import (
     SymbolicLead,
 )
 from ermea.symbolic.small_space import Basis, SmallSpace
-from ermea.symbolic.variant import Variant
 
 __all__ = ["SmallModel", "SymbolicBosons", "SymbolicCollapse", "SymbolicLead", "evaluate"]
 
@@ -56,7 +56,7 @@ class SmallModel:
         self,
         hamiltonian: OperatorLike,
         leads: Sequence[HasFormulas],
-        equation: Variant | str,
+        equation: Equation | str,
         *,
         baths: Sequence[HasFormulas] = (),
         constraints: Sequence[AtMost] = (),
@@ -255,7 +255,7 @@ class _Motion:
         return null_vector(rows.tolist())
 
 
-def _form_of(equation: Variant | str, lamb_shift: bool) -> NormalForm:
+def _form_of(equation: Equation | str, lamb_shift: bool) -> NormalForm:
     variant = as_variant(equation)
     return (variant if lamb_shift else variant.without_lamb_shift()).normal_form
 

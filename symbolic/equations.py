@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from sympy import Expr, I, conjugate, sqrt
 
+from ermea.symbolic.expansion import fourth_order
 from ermea.symbolic.language import Dagger, L, filtered, rate, shift, sigma, w, w1, w2
 from ermea.symbolic.variant import Variant
 
-__all__ = ["BUILT_IN", "crb", "davies", "k0", "k1", "k2", "perlind"]
+__all__ = ["BUILT_IN", "crb", "davies", "fourth_order", "k0", "k1", "k2", "perlind"]
 
 F = rate(w) / 2 + I * shift(w)
 
@@ -31,3 +32,4 @@ perlind = Variant.canonical(
 davies = Variant("davies", crb.secular())
 
 BUILT_IN: dict[str, Variant] = {x.name: x for x in (k0, k1, k2, crb, perlind, davies)}
+"""Those of second order. `fourth_order` is no variant: Wick's theorem gives its diagrams."""

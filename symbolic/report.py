@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +16,40 @@ from ermea.symbolic.time_limit import SECONDS
 from ermea.symbolic.verdict import Verdict, attempt
 
 
-class Report:
+class Verdicts(ABC):
+    """What the reports on all kinds of equation have in common."""
+
+    name: str
+
+    @property
+    @abstractmethod
+    def trace(self) -> Verdict: ...
+
+    @property
+    @abstractmethod
+    def hermiticity(self) -> Verdict: ...
+
+    @abstractmethod
+    def _rows(self) -> dict[str, Verdict]: ...
+
+    def __bool__(self) -> bool:
+        return bool(self.trace and self.hermiticity)
+
+    def __str__(self) -> str:
+        lines = [self.name if self.name.isprintable() else repr(self.name)]
+        for claim, verdict in self._rows().items():
+            lines.append(f"  {claim:<21}{verdict.status:<11}{verdict.reason}".rstrip())
+            lines += [f"      {detail}" for detail in verdict.details()]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _repr_latex_(self) -> str:
+        rows = [rf"&{latex_text(claim)} &&{x.latex()}" for claim, x in self._rows().items()]
+        return latex_rows([f"&{latex_text(self.name)}", *rows])
+
+
+class Report(Verdicts):
     """Verdicts for every dimension and bath, each reached when it is first asked for.
 
     The report is true if trace and hermiticity are both proved, which compiling requires.
@@ -52,9 +86,6 @@ class Report:
         """Whether the Gibbs state is stationary, given the KMS relation."""
         return self._attempt(prove_gibbs)
 
-    def __bool__(self) -> bool:
-        return bool(self.trace and self.hermiticity)
-
     def _rows(self) -> dict[str, Verdict]:
         return {
             "trace": self.trace,
@@ -62,16 +93,3 @@ class Report:
             "complete positivity": self.complete_positivity,
             "Gibbs state": self.gibbs,
         }
-
-    def __str__(self) -> str:
-        lines = [self.name if self.name.isprintable() else repr(self.name)]
-        for claim, verdict in self._rows().items():
-            lines.append(f"  {claim:<21}{verdict.status:<11}{verdict.reason}".rstrip())
-            lines += [f"      {detail}" for detail in verdict.details()]
-        return "\n".join(lines)
-
-    __repr__ = __str__
-
-    def _repr_latex_(self) -> str:
-        rows = [rf"&{latex_text(claim)} &&{x.latex()}" for claim, x in self._rows().items()]
-        return latex_rows([f"&{latex_text(self.name)}", *rows])

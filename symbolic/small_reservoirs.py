@@ -12,6 +12,7 @@ import sympy
 from sympy import Expr, Matrix
 from sympy.core.function import AppliedUndef
 
+from ermea.symbolic.expansion import Equation
 from ermea.symbolic.identities import vanishes
 from ermea.symbolic.jumps import channel_terms, coupling_terms, jump_terms
 from ermea.symbolic.language import (
@@ -31,7 +32,6 @@ from ermea.symbolic.normal_form import NormalForm
 from ermea.symbolic.polynomials import Monomial, OperatorLike
 from ermea.symbolic.scalars import differentiated, exact, is_finite
 from ermea.symbolic.time_limit import in_time
-from ermea.symbolic.variant import Variant
 
 
 class SymbolicJump(NamedTuple):
@@ -125,7 +125,7 @@ class SymbolicLead(HasFormulas):
     mu: ExprLike | None = None
     """For an equation that refers to them. By default they are `beta_<name>` and `mu_<name>`."""
 
-    equation: Variant | str | None = None
+    equation: Equation | str | None = None
 
     def in_formulas(self) -> SymbolicLead:
         return self
@@ -168,7 +168,7 @@ class SymbolicBosons(HasFormulas):
     beta: ExprLike | None = None
     """For an equation that refers to it. By default it is `beta_<name>`."""
 
-    equation: Variant | str | None = None
+    equation: Equation | str | None = None
 
     def in_formulas(self) -> SymbolicBosons:
         return self
@@ -233,7 +233,7 @@ class SymbolicCollapse(HasFormulas):
     rate: ExprLike | None = None
     """By default it is a positive symbol, `Gamma_<name>`."""
 
-    equation: Variant | str | None = None
+    equation: Equation | str | None = None
 
     def in_formulas(self) -> SymbolicCollapse:
         return self

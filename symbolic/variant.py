@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import sympy
 from sympy import Expr, Matrix, Symbol
@@ -23,6 +23,9 @@ from ermea.symbolic.proofs import prove_equal
 from ermea.symbolic.report import Report
 from ermea.symbolic.time_limit import SECONDS, in_time
 from ermea.symbolic.verdict import Verdict, attempt
+
+if TYPE_CHECKING:
+    from ermea.symbolic.expansion import Equation
 
 
 class CanonicalForm(NamedTuple):
@@ -121,8 +124,12 @@ class Variant:
         """The verdicts on trace, hermiticity, complete positivity and the Gibbs state."""
         return self._report
 
-    def equals(self, other: Variant) -> Verdict:
+    def equals(self, other: Equation) -> Verdict:
         """Whether the two give the same generator for every system and bath."""
+        from ermea.symbolic.expansion import Expansion  # Not above, since it builds on variants.
+
+        if isinstance(other, Expansion):
+            return other.equals(self)
         if not isinstance(other, Variant):
             raise TypeError(f"a variant can equal only another Variant, not {other!r}")
         return attempt(lambda: prove_equal(self._form, other._form), SECONDS)

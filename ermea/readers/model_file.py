@@ -37,8 +37,9 @@ from ermea.runtime.system import Label
 from ermea.sweeps.means import read_means
 from ermea.symbolic import Hamiltonian
 from ermea.symbolic.constraints import AtMost
+from ermea.symbolic.expansion import second_order_of
 from ermea.symbolic.jumps import is_annihilator
-from ermea.symbolic.lookup import as_variant
+from ermea.symbolic.lookup import as_equation
 from ermea.symbolic.modes import is_fermion, mode_order, mode_text
 from ermea.symbolic.polynomials import fermions_added, modes_of, term_text
 
@@ -150,7 +151,7 @@ def _read(document: Section, folder: Path) -> ModelFile:
     words = Vocabulary(document, folder)
     options = optional(document, "options", _options, words) or {}
     model = _model(document, words, in_ev=unit == "eV")
-    words.check_used(model, as_variant(equation))
+    words.check_used(model, second_order_of(as_equation(equation)))
     expect = optional(document, "expect", _expect, words) or {}
     read_means(expect, model.compiled, words.params)  # This checks their modes.
     return ModelFile(model, equation, words.params, options, unit, expect)

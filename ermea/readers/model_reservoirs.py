@@ -23,8 +23,7 @@ from ermea.readers.vocabulary import Vocabulary
 from ermea.reservoirs import Bosons, Collapse, Density, Lead
 from ermea.runtime.bands import Band, Chain, Flat, Lorentzian, WideBand
 from ermea.runtime.spectral_densities import DampedMode, DrudeLorentz, Ohmic, SpectralDensityLike
-from ermea.symbolic.equations import BUILT_IN
-from ermea.symbolic.lookup import named_variants
+from ermea.symbolic.lookup import BUILT_IN_EQUATIONS, named_equations
 
 _BANDS: dict[str, type[Band]] = {
     "chain": Chain,
@@ -44,7 +43,8 @@ _Density = TypeVar("_Density", bound=Density)
 
 
 def read_equation(value: object) -> str:
-    return choice(value, BUILT_IN if text(value) in BUILT_IN else named_variants())
+    built_in = text(value) in BUILT_IN_EQUATIONS
+    return choice(value, BUILT_IN_EQUATIONS if built_in else named_equations())
 
 
 def read_lead(value: object, words: Vocabulary) -> Lead:

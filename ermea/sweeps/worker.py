@@ -40,8 +40,8 @@ class _Packer(pickle.Pickler):
 
     def reducer_override(self, value: object) -> _Reduced:
         symbolic = sys.modules.get("ermea.symbolic")
-        is_variant = symbolic is not None and isinstance(value, symbolic.Variant)
-        if is_variant or isinstance(value, Kernel):
+        kinds = () if symbolic is None else (symbolic.Variant, symbolic.Expansion)
+        if isinstance(value, (Kernel, *kinds)):
             return PortableKernel(kernel_of(cast("EquationLike", value))).__reduce__()
         return cast(_Reduced, NotImplemented)
 
