@@ -6,7 +6,7 @@ optimise    KernelPlan  ->  KernelPlan              optimisation.py, factorise.p
 emit        KernelPlan  ->  KernelCode              emission.py
 render      KernelCode  ->  text                    rendering.py, templates/
 
-The diagrams of fourth order go through the same stages, with the steps of cotunnelling.py.
+The diagrams of fourth order go through the same stages, by way of cotunnelling.py.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
-"""Diagrams of fourth order as steps on σ: lowered, collected, and emitted.
+"""Diagrams of fourth order as actions on σ: lowered, collected, and emitted.
 
-The steps are those of `ermea.runtime.lines`. Each is linear, so that a sum may move inside it.
+The actions are those of `ermea.runtime.lines`. Each is linear, so that a sum may move inside it.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Action(NamedTuple):
 
 
 class Applied(NamedTuple):
-    step: Action
+    action: Action
     operand: Operation
 
 
@@ -58,8 +58,8 @@ def _terms(diagram: Diagram) -> Iterator[tuple[Expr, Applied]]:
     first, second, closing, _ = diagram.topology.vertices()
     close = Action(f"inner.close_{_WORDS[closing.side]}({{0}})", operand="middle")
     if first.line != closing.line:
-        steps = (_outer(first.side), _PROPAGATE, _inner(second.side), _integral(second.side))
-        yield diagram.factor, _chain(*steps, close)
+        actions = (_outer(first.side), _PROPAGATE, _inner(second.side), _integral(second.side))
+        yield diagram.factor, _chain(*actions, close)
         return
     # The inner line opens first, and its energy y is in two propagators. With the splittings D₁
     # and D₂ in them, 1/((y − D₁)(x + y − D₂)) = [1/(y − D₁) − 1/(x + y − D₂)] / (x − D₂ + D₁),
@@ -74,8 +74,8 @@ def _terms(diagram: Diagram) -> Iterator[tuple[Expr, Applied]]:
 
 def _chain(first: Action, *others: Action) -> Applied:
     applied = Applied(first, "sigma")
-    for step in others:
-        applied = Applied(step, applied)
+    for action in others:
+        applied = Applied(action, applied)
     return applied
 
 
@@ -102,8 +102,8 @@ def _integral(side: str) -> Action:
     return Action(f"inner.{word}({{0}})", result=f"by_{word}", operand=f"on_{word}")
 
 
-def collect_steps(total: Combination) -> Combination:
-    """Take each step once, on the sum of all that it acts on."""
+def collect_actions(total: Combination) -> Combination:
+    """Take each action once, on the sum of all that it acts on."""
     factor, collected = _collected(total.terms)
     terms = collected.terms if isinstance(collected, Combination) else ((1, collected),)
     return Combination(tuple((sympy.expand(factor * own), x) for own, x in terms))
@@ -112,23 +112,23 @@ def collect_steps(total: Combination) -> Combination:
 def _collected(terms: Iterable[tuple[Expr, Applied]]) -> tuple[Expr, Applied | Combination]:
     """A sum as a factor and a sum that starts with 1. So proportional sums come out the same."""
     groups: dict[Action, list[tuple[Expr, Applied]]] = {}
-    on_sigma: dict[Applied, Expr] = {}
+    on_sigma = []
     for factor, applied in terms:
         if isinstance(applied.operand, Applied):
-            groups.setdefault(applied.step, []).append((factor, applied.operand))
+            groups.setdefault(applied.action, []).append((factor, applied.operand))
         else:
-            on_sigma[applied] = on_sigma.get(applied, 0) + factor
+            on_sigma.append((factor, applied))
     parts = []
-    for step, operands in groups.items():
+    for action, operands in groups.items():
         factor, operand = _collected(operands)
-        parts.append((factor, Applied(step, operand)))
-    parts += [(factor, applied) for applied, factor in on_sigma.items()]
+        parts.append((factor, Applied(action, operand)))
+    parts += on_sigma
     (lead, first), *others = parts
     scaled = tuple((sympy.expand_complex(factor / lead), applied) for factor, applied in parts)
     return lead, Combination(scaled) if others else first
 
 
-def emit_steps(total: Combination) -> Body:
+def emit_actions(total: Combination) -> Body:
     """What does not depend on the inner line stays outside the loop over them."""
     writer = _Writer(total)
     writer.loop.add("return ", writer.formula(total))
@@ -168,16 +168,16 @@ class _Writer:
         if isinstance(operation, Combination):
             terms = (_signed(factor, self._text(x, operation)) for factor, x in operation.terms)
             return " ".join(terms).removeprefix("+ ")
-        step = operation.step
-        partner = self._text(step.partner, operation, always=True) if step.partner else ""
-        return step.code.format(self._text(operation.operand, operation), partner)
+        action = operation.action
+        partner = self._text(action.partner, operation, always=True) if action.partner else ""
+        return action.code.format(self._text(operation.operand, operation), partner)
 
     def _text(self, operation: Operation, user: Operation, *, always: bool = False) -> str:
         if isinstance(operation, str):
             return operation
         if operation not in self._names:
-            role = user.step.operand if isinstance(user, Applied) else ""
-            wish = operation.step.result if isinstance(operation, Applied) else role
+            role = user.action.operand if isinstance(user, Applied) else ""
+            wish = operation.action.result if isinstance(operation, Applied) else role
             looped = _is_looped(operation)
             needed = always or self._uses[operation] > 1 or looped != _is_looped(user)
             if not needed and not (isinstance(operation, Combination) and role):
@@ -189,12 +189,12 @@ class _Writer:
 
 def _parts(operation: Operation) -> list[Operation]:
     if isinstance(operation, Applied):
-        return [x for x in (operation.operand, operation.step.partner) if x is not None]
+        return [x for x in (operation.operand, operation.action.partner) if x is not None]
     return [x for _, x in operation.terms] if isinstance(operation, Combination) else []
 
 
 def _is_looped(operation: Operation) -> bool:
-    itself = isinstance(operation, Applied) and "inner." in operation.step.code
+    itself = isinstance(operation, Applied) and "inner." in operation.action.code
     return itself or any(map(_is_looped, _parts(operation)))
 
 

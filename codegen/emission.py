@@ -10,7 +10,7 @@ from sympy import Expr
 
 from ermea.codegen.accuracy import is_tame
 from ermea.codegen.bath_calls import ReservoirValue, times_beta
-from ermea.codegen.cotunnelling import emit_steps
+from ermea.codegen.cotunnelling import emit_actions
 from ermea.codegen.factorise import needs_limit
 from ermea.codegen.formulas import Formulas, Helper, of_rates
 from ermea.codegen.layout import INDENT, Namespace, bracketed
@@ -64,7 +64,7 @@ def emit(plan: KernelPlan) -> KernelCode:
         scope = emitter.formulas.scope("", {})
         functions["moments"] = scope.returning(scope.listed(plan.moments))
     if plan.cotunnelling:
-        functions["cotunnelling"] = emit_steps(plan.cotunnelling)
+        functions["cotunnelling"] = emit_actions(plan.cotunnelling)
     functions["filters"] = emitter.filters()
     helpers, integrals = emitter.formulas.helpers, emitter.formulas.quadrands.statements
     return KernelCode(emitter.filter_names, functions, tuple(helpers), tuple(integrals))

@@ -48,8 +48,8 @@ def lower(equation: Equation) -> KernelPlan:
     plan = replace(_lower_variant(equation.second_order), source_hash=source_hash(equation))
     if not (diagrams := equation.of_order(4)):
         return plan
-    steps, whole = lower_diagrams(diagrams), equation.is_whole(4)
-    return replace(plan, diagrams=diagrams, cotunnelling=steps, partial_diagrams=not whole)
+    actions, whole = lower_diagrams(diagrams), equation.is_whole(4)
+    return replace(plan, diagrams=diagrams, cotunnelling=actions, partial_diagrams=not whole)
 
 
 def _lower_variant(variant: Variant) -> KernelPlan:

@@ -10,7 +10,7 @@ from itertools import permutations
 import sympy
 from sympy import Expr
 
-from ermea.codegen.cotunnelling import collect_steps
+from ermea.codegen.cotunnelling import collect_actions
 from ermea.codegen.factorise import factorise, is_singular_term
 from ermea.codegen.joint import with_joint_factors
 from ermea.codegen.plan import (
@@ -31,7 +31,7 @@ _CONJUGATED = ("second", "mirror")
 def optimise(plan: KernelPlan, optimisations: Optimisations) -> KernelPlan:
     plan = replace(plan, optimisations=optimisations)
     if plan.cotunnelling and optimisations.collect:
-        plan = replace(plan, cotunnelling=collect_steps(plan.cotunnelling))
+        plan = replace(plan, cotunnelling=collect_actions(plan.cotunnelling))
     if not optimisations.factorise:
         return plan
     plan = replace(

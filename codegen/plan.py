@@ -191,7 +191,7 @@ class KernelPlan:
     """Those of fourth order. All of the above is the second order."""
 
     cotunnelling: Combination | None = None
-    """Their sum, as steps on σ."""
+    """Their sum, as actions on σ."""
 
     partial_diagrams: bool = False
 

@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     output(add, "DIR", "where to write (default: output)", "output")
 
     add = command(_check, "prove or refute the properties of an equation")
-    add("target", metavar="NAME|FILE.py", help="an equation's name, or a file with variants")
+    add("target", metavar="NAME|FILE.py", help="an equation's name, or a file with equations")
 
     add = command(_generate, "write the Python modules of equations and models")
     add("file", nargs="?", type=Path, metavar="FILE.py", help="(default: the built-in ones)")

@@ -109,7 +109,8 @@ def assert_matches_direct_evaluation(
 
 
 def _compare_orders(kernel: Kernel, equation: Equation) -> None:
-    own, order = 4 if kernel.cotunnelling else 2, getattr(equation, "order", 2)
+    own = 4 if kernel.cotunnelling else 2
+    order = equation.order if isinstance(equation, Expansion) else 2
     if own != order:
         raise AssertionError(
             f"module {kernel.name!r} is of order {own}, and {equation.name!r} of order {order}"

@@ -9,8 +9,8 @@ Each jump operator L adds these terms, and the adjoint of the second, to −i[H,
     jump = rate(-nu + w1)/2 + rate(nu + w2)/2 + I*shift(-nu + w1) - I*shift(nu + w2)
     left = -rate(-nu + w1)/2 - I*shift(-nu + w1)
 
-At fourth order, each two jump operators L and M of the leads add −i ∫dx dy [L†, X], where X is the
-sum of the diagrams below, and G(x){A}_ab = A_ab / (x − E_a + E_b + i0). L has the weight
+At fourth order, any two jump operators L and M of the leads add −i ∫dx dy [L†, X], where X is
+the sum of the diagrams below, and G(x){A}_ab = A_ab / (x − E_a + E_b + i0). L has the weight
 rate(−x)/2π where it stands left of σ, and else reverse_rate(x)/2π. So has M, with y.
 
     + G(x){M† G(x+y){M G(x){L σ}}}            direct
@@ -118,7 +118,7 @@ def energy_flux(f: Filters, products: Products) -> Array:
 
 
 def cotunnelling(sigma: Operator, outer: OuterLine, inners: Sequence[InnerLine]) -> Operator:
-    """X of the fourth order, integrated over y. L is on the outer line, and M on an inner one."""
+    """X, integrated over y. L is on the outer line, and M on an inner one."""
     L_left = outer.left(outer.L)
     L_right = outer.right(outer.L)
     opened = outer.propagate(L_left @ sigma - sigma @ L_right)

@@ -122,8 +122,9 @@ class Diagram:
         return f"Diagram({self.lines}, {self.sides!r}, {self.factor})"
 
     def __str__(self) -> str:
-        number = -sympy.I * self.factor
-        return f"{f'({number})' if number.is_Add else number} {self.topology.text()}"
+        number = sympy.expand(-sympy.I * self.factor)
+        text = str(number).replace("*", "").replace("I", "i")
+        return f"{f'({text})' if number.is_Add else text} {self.topology.text()}"
 
     def latex(self) -> str:
         """With its sign in front, even a plus."""

@@ -102,6 +102,7 @@ class Expansion:
 
     def is_whole(self, order: int) -> bool:
         """Whether the diagrams of one order are proved to be those of Wick's theorem."""
+        check_order(order)
         return _normal_form(self.of_order(order)) == _normal_form(wick_diagrams(order))
 
     @cached_property

@@ -18,7 +18,7 @@ def named_variants() -> dict[str, Variant]:
 
 
 def named_equations() -> dict[str, Equation]:
-    return {**BUILT_IN_EQUATIONS, **named_variants()}
+    return {**named_variants(), **BUILT_IN_EQUATIONS}
 
 
 def as_equation(equation: Equation | str) -> Equation:

@@ -11,7 +11,7 @@ import ermea
 
 PACKAGE = ROOT / "ermea"
 USERS = [PACKAGE / "demo.py", *sorted((PACKAGE / "paper").glob("*.py"))]
-GENERATED = ("k0", "k1", "k2", "crb", "perlind", "davies", "benzene")
+GENERATED = ("k0", "k1", "k2", "crb", "perlind", "davies", "fourth_order", "benzene")
 MODULES = {
     *("symbolic", "symbolic.equations", "symbolic.matrices", "symbolic.closed_form"),
     *("symbolic.literature", "codegen", "testing", "plots", "examples", "molecules"),
