@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from ermea.runtime.errors import CutoffWarning as CutoffWarning
     from ermea.runtime.errors import ErmeaWarning as ErmeaWarning
     from ermea.runtime.errors import FailedPointsWarning as FailedPointsWarning
+    from ermea.runtime.errors import KondoWarning as KondoWarning
     from ermea.runtime.errors import NarrowWindowWarning as NarrowWindowWarning
     from ermea.runtime.errors import NegativePopulationWarning as NegativePopulationWarning
     from ermea.runtime.errors import SeveralSteadyStatesWarning as SeveralSteadyStatesWarning
@@ -91,6 +92,7 @@ _HOMES = {
     "ConvergenceWarning": "runtime.errors",
     "CutoffWarning": "runtime.errors",
     "FailedPointsWarning": "runtime.errors",
+    "KondoWarning": "runtime.errors",
     "NarrowWindowWarning": "runtime.errors",
     "NegativePopulationWarning": "runtime.errors",
     "SeveralSteadyStatesWarning": "runtime.errors",

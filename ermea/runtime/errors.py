@@ -37,6 +37,10 @@ class StrongCouplingWarning(ErmeaWarning):
     """Levels near a chemical potential are broadened by more than the temperature."""
 
 
+class KondoWarning(StrongCouplingWarning):
+    """Leads flip a degenerate level so often that the series in the coupling fails."""
+
+
 class CutoffWarning(ErmeaWarning):
     """An oscillator's top level holds enough weight to change the answer."""
 

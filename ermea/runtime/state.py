@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ermea.runtime.analysis.blockade import cotunnelling_share
 from ermea.runtime.analysis.derivative import conductance
+from ermea.runtime.analysis.diagnostics import has_cotunnelling
 from ermea.runtime.analysis.observables import (
     OperatorBlocks,
     channel_currents,
@@ -20,12 +23,16 @@ from ermea.runtime.analysis.superoperator import Superoperator
 from ermea.runtime.assembly.clusters import NO_COHERENCES
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import KeptSpace
+from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.charges import Sector
 from ermea.runtime.compiled import CompiledModel
 from ermea.runtime.errors import ErmeaWarning
 from ermea.runtime.outcome import Outcome
 from ermea.runtime.system import Array, Label, System
 from ermea.runtime.truncation.forecast import Step
+
+# From these shares on, cotunnelling is worth a remark, and is most of the transport.
+_COMPARABLE, _DOMINANT = 0.3, 3.0
 
 
 class States(NamedTuple):
@@ -130,6 +137,17 @@ class SteadyState:
         return self._by_name(ratio)
 
     @cached_property
+    def cotunnelling(self) -> float:
+        """What the fourth order adds to the leads' currents, beside the largest of second order.
+
+        After a solve of second order it is an estimate, and that of the linear response if no
+        current flows.
+        """
+        generator, x = self._solution.generator, self._solution.x
+        with self._space.spectrum.exclusive(), threads_for(self._space):
+            return cotunnelling_share(generator, x, np.array(list(self.current.values())))
+
+    @cached_property
     def lowest_eigenvalue(self) -> float:
         """The lowest eigenvalue of σ."""
         return float(self._space.lowest_eigenvalue(self._x))
@@ -194,8 +212,23 @@ class SteadyState:
         ]
         if self._as_known.estimate is not None:
             lines.append(f"  error      {self.error:.2g}")
+        lines += self._remarks_on_cotunnelling()
         lines += [f"  warning    {type(warning).__name__}" for warning in self.warnings]
         return "\n".join(lines)
+
+    def _remarks_on_cotunnelling(self) -> list[str]:
+        if has_cotunnelling(self._solution.generator):
+            return []
+        share = 0.0
+        with suppress(ArithmeticError, MemoryError, RuntimeError, ValueError):
+            share = self.cotunnelling
+        if not share > _COMPARABLE:
+            return []
+        verb = "dominate the" if share > _DOMINANT else "be comparable to sequential"
+        return [
+            f"  left out   cotunnelling would {verb} transport here (ratio {share:.2g}): "
+            "use the fourth-order equation"
+        ]
 
 
 def _states(space: KeptSpace, populations: Array) -> States:

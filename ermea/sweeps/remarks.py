@@ -25,6 +25,7 @@ KNOWN_KINDS: Set[type[Exception]] = {
     errors.ConvergenceWarning,
     errors.CutoffWarning,
     errors.FailedPointsWarning,
+    errors.KondoWarning,
     errors.NarrowWindowWarning,
     errors.NegativePopulationWarning,
     errors.SeveralSteadyStatesWarning,

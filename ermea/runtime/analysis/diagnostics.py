@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ermea.runtime.analysis.cutoffs import top_weights
+from ermea.runtime.analysis.kondo import kondo_logarithm
 from ermea.runtime.analysis.low_symmetry import low_states_fall_apart
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import KeptSpace
@@ -20,6 +21,7 @@ from ermea.runtime.charges import Charges, ChargeStep, Sector
 from ermea.runtime.errors import (
     CutoffWarning,
     ErmeaWarning,
+    KondoWarning,
     NarrowWindowWarning,
     NegativePopulationWarning,
     SeveralSteadyStatesWarning,
@@ -28,13 +30,16 @@ from ermea.runtime.errors import (
 from ermea.runtime.linear.direct import DirectSolver
 from ermea.runtime.outcome import Outcome
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import MOST_NOISE, NEGLIGIBLE, SIZEABLE
+from ermea.runtime.tolerances import MOST_NOISE, NEGLIGIBLE, SIZEABLE, UNDERFLOW
 
 MIXING = 0.1
 """Past this coupling over splitting, the coherence of two states is no perturbation."""
 
 _NEGATIVE = SIZEABLE / 10
+# How near to μ a transition counts as resonant, in its widths. Cotunnelling has the far tails.
 _RESONANT_WIDTHS = 20.0
+_RESONANT_WIDTHS_WITH_COTUNNELLING = 5.0
+_VIRTUAL_MARGIN = 2.0
 LEADING_STATES = 32
 _GRAPH_STATES = 256
 
@@ -65,6 +70,16 @@ def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
 
 
 def doubts(generator: Generator, x: Array, tolerance: float) -> list[Doubt]:
+    order = _of_fourth_order if has_cotunnelling(generator) else _of_second_order
+    return [*order(generator, x), *_cutoffs(generator, x, tolerance), *_signless_calls(generator)]
+
+
+def has_cotunnelling(generator: Generator) -> bool:
+    """Whether it is the second-order part of an equation of fourth order."""
+    return any(kernel.cotunnelling for kernel in generator.links.kernels)
+
+
+def _of_second_order(generator: Generator, x: Array) -> list[Doubt]:
     mixing = _dropped_mixing(generator, x)
     return [
         Doubt(
@@ -90,10 +105,37 @@ def doubts(generator: Generator, x: Array, tolerance: float) -> list[Doubt]:
             StrongCouplingWarning,
             "a transition near a chemical potential has a width of {:.2g}, which is more than "
             "the lead's temperature. A second-order master equation leaves that broadening out",
-            _broadening(generator, x),
+            _broadening(generator, x, _RESONANT_WIDTHS),
         ),
-        *_cutoffs(generator, x, tolerance),
-        *_signless_calls(generator),
+    ]
+
+
+def _of_fourth_order(generator: Generator, x: Array) -> list[Doubt]:
+    negative = _negative_population(generator.space, x)
+    if negative.any():
+        # Where only cotunnelling fills and empties a state, the next order moves it by this much.
+        virtual = _virtual_populations(generator, x[generator.space.diagonal]).sum(axis=0)
+        negative = np.where(negative < -_NEGATIVE - virtual, negative, 0.0)
+    return [
+        Doubt(
+            NegativePopulationWarning,
+            "the state has a negative population of {:.2g}, so the orders beyond the fourth "
+            "matter here: weaken the coupling, or raise the temperature",
+            negative,
+        ),
+        Doubt(
+            StrongCouplingWarning,
+            "a transition near a chemical potential has a width of {:.2g}, which is more than "
+            "the lead's temperature. The series in the coupling fails there, at fourth order too",
+            _broadening(generator, x, _RESONANT_WIDTHS_WITH_COTUNNELLING),
+        ),
+        Doubt(
+            KondoWarning,
+            "the leads flip a degenerate level, and the Kondo logarithm ρJ ln(Δ/T) is {:.2g}. The "
+            "fourth order takes it for 0, and it is 1 at the Kondo temperature: weaken the "
+            "coupling, or raise the temperature, the bias or the level's splitting",
+            kondo_logarithm(generator, x),
+        ),
     ]
 
 
@@ -172,14 +214,17 @@ def _dropped_mixing(generator: Generator, x: Array) -> Array:
     return np.where(worst > MIXING, worst, 0.0)
 
 
-def _broadening(generator: Generator, x: Array) -> Array:
+def _broadening(generator: Generator, x: Array, resonant_widths: float) -> Array:
     """The largest width of a transition out of a populated state that exceeds the temperature."""
     space, couplings, drive = generator.space, generator.couplings, generator.couplings.drive
     worst = space.batch.zeros()
     leads = len(couplings.leads)
     if not leads or couplings.level_width * drive.betas[:leads].max() <= 1:
         return worst
-    populations, populated = x[space.diagonal], _populated(space, x)
+    populations = x[space.diagonal]
+    if has_cotunnelling(generator):
+        populations = populations - _VIRTUAL_MARGIN * _virtual_populations(generator, populations)
+    populated = space.batch.any(populations > SIZEABLE)
     for source, _, link, _ in generator.cut_links:
         for top in np.flatnonzero(populated[source.states])[-1:]:
             part = link.part(slice(None), slice(top + 1))
@@ -191,9 +236,23 @@ def _broadening(generator: Generator, x: Array) -> Array:
             for k, each in enumerate(members):
                 distance = np.abs(part.w[:, 0] + each.particles * drive.potentials[each.reservoir])
                 strong = total * drive.finite_betas[each.reservoir] > 1
-                strong &= (_RESONANT_WIDTHS * total > distance) & (widths[:, k] > SIZEABLE * total)
+                strong &= (resonant_widths * total > distance) & (widths[:, k] > SIZEABLE * total)
                 worst = np.maximum(worst, (total * strong).max(axis=(0, 1), initial=0.0))
     return worst
+
+
+def _virtual_populations(generator: Generator, populations: Array) -> Array:
+    """About Γ/2πΔ: what the fourth order puts into the states that lie Δ above populated ones."""
+    virtual = np.zeros(populations.shape)
+    for source, target, _, link in generator.cut_links:
+        for k, each in enumerate(generator.couplings.all[j] for j in link.ends.couplings):
+            if each.particles and target is not None:
+                width = np.square(np.abs(link.L[:, k])) * each.rates.peak
+                height = -link.w[:, 0] - each.particles * each.rates.mu
+                least = np.maximum(width, 1 / np.maximum(each.rates.beta, UNDERFLOW))
+                shares = (height > 0) * width / np.maximum(height, least) / (2 * np.pi)
+                virtual[target.states] += (shares * np.abs(populations[source.states])).sum(axis=1)
+    return virtual
 
 
 def _second_steady_state(outcome: Outcome) -> str:
@@ -214,6 +273,9 @@ def _second_steady_state(outcome: Outcome) -> str:
             "a symmetry seems to keep the low states apart, but is too costly to enforce in this "
             "model, so that rounding may mix them"
         )
+    # Cotunnelling leads out of what single jumps leave dark or closed.
+    if has_cotunnelling(solution.generator):
+        return ""
     if solution.solver.has_dark_states or (horizon and horizon.equation.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the reservoirs"
     generator = solution.generator if horizon is None else horizon.equation.generator
