@@ -33,7 +33,7 @@ FAILURES = (ValueError, ArithmeticError, MemoryError, ConvergenceError)
 
 _FEWEST_IN_BATCH = 3
 # The matrices of a batch should fit in the processor's cache.
-_BATCH_ELEMENTS = 2_500_000
+_BATCH_ELEMENTS, _WITH_COTUNNELLING = 2_500_000, 50_000
 
 
 class SolvedBatch(NamedTuple):
@@ -101,7 +101,8 @@ def _batches(
                     return
                 if outlook(first).keeps_everything and not first.ranking.spectrum.symmetry:
                     size = first.space(first.ranking.all_states).unknowns
-                    parts = 1 + len(same) * max(size, 16) ** 2 // _BATCH_ELEMENTS
+                    most = _WITH_COTUNNELLING if first.cotunnelling else _BATCH_ELEMENTS
+                    parts = min(1 + len(same) * max(size, 16) ** 2 // most, len(same))
                     for rows in np.array_split(group[same], parts):
                         yield rows, at(rows)
         except FAILURES:
@@ -126,21 +127,30 @@ def _solve_batch(
     problem: Problem, system: System, rows: Array, means: Mapping[str, object]
 ) -> SolvedBatch:
     generator = assemble(problem, problem.space(problem.ranking.all_states))
-    x, trusted, slowness = steady_states(generator)
+    if problem.cotunnelling:
+        from ermea.runtime.cotunnelling.batch import states_with_cotunnelling
+
+        with np.errstate(all="ignore"):
+            generator, x, error = states_with_cotunnelling(problem, generator)
+        trusted = error <= problem.options.tolerance
+        x[:, ~trusted] = 0
+    else:
+        x, trusted, slowness = steady_states(generator)
+        error = rounding_bound(generator, x, slowness)
+        trusted &= error <= harmless(problem.options.tolerance)
     values = {name: value.T for name, value in reservoir_currents(generator, x).items()}
     whole, unfolded = generator.space.unfold(x)
     values |= state_measures(whole, unfolded)
     for name, operator in means.items():
         blocks = OperatorBlocks(system, whole, operator)
         values[name] = blocks.typed(blocks.packed_mean(unfolded))
-    rounding = rounding_bound(generator, x, slowness)
-    values["error"] = ErrorNorm(generator, x).rounding + rounding
-    trusted &= rounding <= harmless(problem.options.tolerance)
+    values["error"] = ErrorNorm(generator, x).rounding + error
     trusted &= values["error"] <= problem.options.tolerance
     remarks: dict[int, list[ErmeaWarning]] = {}
-    for doubt in doubts(generator, x, problem.options.tolerance):
+    for doubt in doubts(generator, x, problem.options.tolerance, problem.options.gap):
         for k in np.flatnonzero(doubt.value * trusted):
             remarks.setdefault(rows[k], []).append(doubt.warning(doubt.value[k]))
     _log.info("batch: %d of %d points solved together", trusted.sum(), len(rows))
-    values |= {"dimension": np.full(len(rows), whole.size), "threshold": np.full(len(rows), np.inf)}
+    size = whole.with_gap(min(problem.gap, problem.options.gap)).unknowns
+    values |= {"dimension": np.full(len(rows), size), "threshold": np.full(len(rows), np.inf)}
     return SolvedBatch(rows[trusted], {name: v[trusted] for name, v in values.items()}, remarks)

@@ -10,7 +10,7 @@ from difflib import get_close_matches
 from os import PathLike
 from typing import Literal, TypedDict, TypeVar
 
-from ermea.runtime.tolerances import DEFAULT_RTOL
+from ermea.runtime.tolerances import DEFAULT_RTOL, MOST_NOISE
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -101,6 +101,11 @@ class Options:
             hint = f"did you mean {close[0]!r}?" if close else "a parameter belongs in `params`"
             raise TypeError(f"unknown option {name!r}; {hint}")
         return cls(**options)  # type: ignore[arg-type]  # The constructor checks them.
+
+    @property
+    def gap(self) -> float:
+        """The window. A splitting that equals it, but for rounding, lies inside it."""
+        return math.inf if self.window is None else self.window * (1 + MOST_NOISE)
 
     @property
     def tolerance(self) -> float:

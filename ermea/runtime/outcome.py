@@ -37,6 +37,9 @@ class Outcome:
     stopped_by: str = ""
     """Why the threshold could not be raised further, if the goal was missed."""
 
+    kept: KeptSpace | None = None
+    """What terms of fourth order act on, where σ has more states and coherences than these."""
+
     @property
     def space(self) -> KeptSpace:
         return self.solution.generator.space
@@ -62,7 +65,10 @@ class Outcome:
     @property
     def history(self) -> tuple[Step, ...]:
         nu_c = abs(self.solution.eigenvalue)
-        return (*self.earlier, Step(self.threshold, self.space.unknowns, nu_c, self.error))
+        return (
+            *self.earlier,
+            Step(self.threshold, (self.kept or self.space).unknowns, nu_c, self.error),
+        )
 
     def guess_on(self, space: KeptSpace) -> Array:
         """The best state that is known, on another space."""

@@ -57,8 +57,16 @@ def solve_quietly(
     system = bound_system(model, kernel, params)
     problem = with_fewer_sectors(pose(kernel, system, options))
     with problem.ranking.spectrum.exclusive(), naming_zeros(kernel, system):
-        rule = stopping_rule(starting_rank(problem))
-        outcome = converge(rule)
+        if problem.cotunnelling:
+            from ermea.runtime.cotunnelling.solve import solve_with_cotunnelling
+
+            rule, outcome = (
+                stopping_rule(problem),
+                solve_with_cotunnelling(problem, options.tolerance),
+            )
+        else:
+            rule = stopping_rule(starting_rank(problem))
+            outcome = converge(rule)
         with threads_for(outcome.space):
             doubts = doubts_about(outcome)
             outcome, missed = rule.conclude(outcome)

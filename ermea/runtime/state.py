@@ -10,7 +10,6 @@ import numpy as np
 
 from ermea.runtime.analysis.blockade import cotunnelling_share
 from ermea.runtime.analysis.derivative import conductance
-from ermea.runtime.analysis.diagnostics import has_cotunnelling
 from ermea.runtime.analysis.observables import (
     OperatorBlocks,
     channel_currents,
@@ -26,6 +25,7 @@ from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.charges import Sector
 from ermea.runtime.compiled import CompiledModel
+from ermea.runtime.cotunnelling.requirements import MEMORY, NO_MATRIX, require_second_order
 from ermea.runtime.errors import ErmeaWarning
 from ermea.runtime.outcome import Outcome
 from ermea.runtime.system import Array, Label, System
@@ -65,7 +65,8 @@ class SteadyState:
         self.particles = float(measures["particles"])
         self.purity = float(measures["purity"])
         self.coherence = float(measures["coherence"])
-        self.dimension = self._space.size
+        self._kept = outcome.kept or self._space
+        self.dimension = self._kept.unknowns
         self.threshold = float(outcome.threshold)
         self.warnings = warnings
 
@@ -82,6 +83,10 @@ class SteadyState:
     def _assessed(self) -> Outcome:
         """A fixed threshold leaves the estimate for whoever asks."""
         with self._space.spectrum.exclusive():
+            if self._outcome.problem.cotunnelling and self._outcome.estimate is None:
+                from ermea.runtime.cotunnelling.solve import with_truncation_error
+
+                return with_truncation_error(self._outcome)
             return self._outcome.with_estimate()
 
     @property
@@ -126,6 +131,7 @@ class SteadyState:
     @cached_property
     def noise(self) -> dict[str, float]:
         """The zero-frequency noise d⟨(ΔQ)²⟩/dt of each lead, which is |I| for a Poisson process."""
+        require_second_order(self._outcome.problem.cotunnelling, "noise", MEMORY)
         with self._space.spectrum.exclusive():
             return self._by_name(converged(self._outcome, noise, "noise"))
 
@@ -145,6 +151,10 @@ class SteadyState:
         """
         generator, x = self._solution.generator, self._solution.x
         with self._space.spectrum.exclusive(), threads_for(self._space):
+            if self._outcome.problem.cotunnelling:
+                from ermea.runtime.cotunnelling.errors import beside_second_order
+
+                return beside_second_order(self._solution)
             return cotunnelling_share(generator, x, np.array(list(self.current.values())))
 
     @cached_property
@@ -154,6 +164,7 @@ class SteadyState:
 
     @cached_property
     def _generator(self) -> Generator:
+        require_second_order(self._outcome.problem.cotunnelling, "K as a matrix", NO_MATRIX)
         solved = self._solution.generator
         if solved.space is self._space and solved.links.separation is None:
             return solved
@@ -207,7 +218,7 @@ class SteadyState:
             *([row("heat", self.heat_current)] if has_baths else []),
             f"  particles  {self.particles:.7g}",
             f"  purity     {self.purity:.7g}",
-            f"  dimension  {self.dimension:,} unknowns on {self._space.state_count:,} states, "
+            f"  dimension  {self.dimension:,} unknowns on {self._kept.kept:,} states, "
             f"threshold {self.threshold:.6g}",
         ]
         if self._as_known.estimate is not None:
@@ -217,11 +228,11 @@ class SteadyState:
         return "\n".join(lines)
 
     def _remarks_on_cotunnelling(self) -> list[str]:
-        if has_cotunnelling(self._solution.generator):
-            return []
         share = 0.0
         with suppress(ArithmeticError, MemoryError, RuntimeError, ValueError):
             share = self.cotunnelling
+        if self._outcome.problem.cotunnelling:
+            return [f"  4th order  {share:.2g} times the current of the second"]
         if not share > _COMPARABLE:
             return []
         verb = "dominate the" if share > _DOMINANT else "be comparable to sequential"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ermea.runtime.analysis.differences import Sample, StepRange, differentiate
@@ -25,6 +27,8 @@ from ermea.runtime.truncation.thresholds import find_targets
 # of itself, or by less than this multiple of its rounding.
 _FLAT = NOISE
 _FLAT_ROUNDINGS = 1e3
+# Beside the tolerance, for currents that each take an iteration of their own.
+_SAMPLE_ERROR = 1e-4
 
 
 def conductance(model: CompiledModel, system: System, outcome: Outcome, parameter: object) -> Array:
@@ -52,7 +56,9 @@ class _Derivative:
         self._dial, self._steps, self._natural = dial, steps, natural
 
     def __call__(self, problem: Problem, solution: Solution) -> Response:
-        if solution.error > 10 * TIGHT:
+        if problem.cotunnelling:
+            solution = _with_cotunnelling(problem)
+        elif solution.error > 10 * TIGHT:
             solution = find_steady_state(solution.generator, TIGHT, solution.x)
         refusals: list[Exception] = []
 
@@ -67,8 +73,8 @@ class _Derivative:
                 refusals.append(error)
                 return None
 
-        # A loose `rtol` saves no work here, and would let a narrow feature pass unseen.
-        aim = 3 * min(problem.options.tolerance, DEFAULT_RTOL)
+        # At second order a loose `rtol` saves no work, and would let a narrow feature pass unseen.
+        aim = 3 * min(problem.options.tolerance, np.inf if problem.cotunnelling else DEFAULT_RTOL)
         slope = differentiate(currents, self._steps, aim)
         if slope is None:
             raise ValueError(f"there is no derivative by {self._dial.name!r}: {refusals[0]}")
@@ -87,12 +93,21 @@ class _Derivative:
     def _moved(self, problem: Problem, solution: Solution, shift: float) -> Solution:
         space = solution.generator.space
         moved = problem.moved(self._dial.turned(shift))
+        if moved.cotunnelling:
+            return _with_cotunnelling(moved)
         same_basis = moved.ranking.spectrum is problem.ranking.spectrum
         if not same_basis:
             find_targets(moved, space.cost.max())
         generator = assemble(moved, moved.space(space.counts))
         same_layout = same_basis and np.array_equal(generator.space.column, space.column)
         return find_steady_state(generator, TIGHT, solution.x if same_layout else None)
+
+
+def _with_cotunnelling(problem: Problem) -> Solution:
+    from ermea.runtime.cotunnelling.solve import solve_with_cotunnelling
+
+    outcome = solve_with_cotunnelling(problem, _SAMPLE_ERROR * problem.options.tolerance)
+    return replace(outcome.solution, error=outcome.solution.error + outcome.numerical_error)
 
 
 def _currents(solution: Solution) -> Sample:

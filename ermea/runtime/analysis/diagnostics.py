@@ -38,7 +38,7 @@ MIXING = 0.1
 _NEGATIVE = SIZEABLE / 10
 # How near to μ a transition counts as resonant, in its widths. Cotunnelling has the far tails.
 _RESONANT_WIDTHS = 20.0
-_RESONANT_WIDTHS_WITH_COTUNNELLING = 5.0
+_WIDTHS_WITH_COTUNNELLING = 5.0
 _VIRTUAL_MARGIN = 2.0
 LEADING_STATES = 32
 _GRAPH_STATES = 256
@@ -56,9 +56,8 @@ class Doubt(NamedTuple):
 
 
 def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
-    found = doubts(
-        outcome.solution.generator, outcome.solution.x, outcome.problem.options.tolerance
-    )
+    options, solution = outcome.problem.options, outcome.solution
+    found = doubts(solution.generator, solution.x, options.tolerance, options.gap)
     warnings = [doubt.warning(doubt.value) for doubt in found if doubt.value]
     if cause := _second_steady_state(outcome):
         text = (
@@ -69,14 +68,11 @@ def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
     return warnings
 
 
-def doubts(generator: Generator, x: Array, tolerance: float) -> list[Doubt]:
-    order = _of_fourth_order if has_cotunnelling(generator) else _of_second_order
-    return [*order(generator, x), *_cutoffs(generator, x, tolerance), *_signless_calls(generator)]
-
-
-def has_cotunnelling(generator: Generator) -> bool:
-    """Whether it is the second-order part of an equation of fourth order."""
-    return any(kernel.cotunnelling for kernel in generator.links.kernels)
+def doubts(generator: Generator, x: Array, tolerance: float, gap: float = np.inf) -> list[Doubt]:
+    """`gap` is the window that terms of fourth order act within."""
+    second = generator.second_order
+    found = _of_second_order(second, x) if second is generator else _of_fourth_order(second, x, gap)
+    return [*found, *_cutoffs(generator, x, tolerance), *_signless_calls(generator)]
 
 
 def _of_second_order(generator: Generator, x: Array) -> list[Doubt]:
@@ -105,17 +101,19 @@ def _of_second_order(generator: Generator, x: Array) -> list[Doubt]:
             StrongCouplingWarning,
             "a transition near a chemical potential has a width of {:.2g}, which is more than "
             "the lead's temperature. A second-order master equation leaves that broadening out",
-            _broadening(generator, x, _RESONANT_WIDTHS),
+            _broadening(generator, x[generator.space.diagonal], _RESONANT_WIDTHS),
         ),
     ]
 
 
-def _of_fourth_order(generator: Generator, x: Array) -> list[Doubt]:
-    negative = _negative_population(generator.space, x)
-    if negative.any():
-        # Where only cotunnelling fills and empties a state, the next order moves it by this much.
-        virtual = _virtual_populations(generator, x[generator.space.diagonal]).sum(axis=0)
-        negative = np.where(negative < -_NEGATIVE - virtual, negative, 0.0)
+def _of_fourth_order(generator: Generator, x: Array, gap: float) -> list[Doubt]:
+    space = generator.space
+    negative, populations = _negative_population(space, x), x[space.diagonal]
+    virtual = _virtual_populations(generator, populations)
+    # Where only cotunnelling fills and empties a state, the next order moves it by this much.
+    negative = np.where(negative < -_NEGATIVE - virtual.sum(axis=0), negative, 0.0)
+    beyond = np.abs(np.delete(space.unpack(x), space.with_gap(gap).places_in(space), axis=0))
+    beyond = beyond.max(axis=0, initial=0.0)
     return [
         Doubt(
             NegativePopulationWarning,
@@ -124,10 +122,18 @@ def _of_fourth_order(generator: Generator, x: Array) -> list[Doubt]:
             negative,
         ),
         Doubt(
+            NarrowWindowWarning,
+            "a coherence between clusters has a size of {:.2g}, but the terms of fourth order do "
+            "not act on it: widen `window`",
+            np.where(beyond > MIXING / 2, beyond, 0.0),
+        ),
+        Doubt(
             StrongCouplingWarning,
             "a transition near a chemical potential has a width of {:.2g}, which is more than "
             "the lead's temperature. The series in the coupling fails there, at fourth order too",
-            _broadening(generator, x, _RESONANT_WIDTHS_WITH_COTUNNELLING),
+            _broadening(
+                generator, populations - _VIRTUAL_MARGIN * virtual, _WIDTHS_WITH_COTUNNELLING
+            ),
         ),
         Doubt(
             KondoWarning,
@@ -214,16 +220,13 @@ def _dropped_mixing(generator: Generator, x: Array) -> Array:
     return np.where(worst > MIXING, worst, 0.0)
 
 
-def _broadening(generator: Generator, x: Array, resonant_widths: float) -> Array:
+def _broadening(generator: Generator, populations: Array, resonant_widths: float) -> Array:
     """The largest width of a transition out of a populated state that exceeds the temperature."""
     space, couplings, drive = generator.space, generator.couplings, generator.couplings.drive
     worst = space.batch.zeros()
     leads = len(couplings.leads)
     if not leads or couplings.level_width * drive.betas[:leads].max() <= 1:
         return worst
-    populations = x[space.diagonal]
-    if has_cotunnelling(generator):
-        populations = populations - _VIRTUAL_MARGIN * _virtual_populations(generator, populations)
     populated = space.batch.any(populations > SIZEABLE)
     for source, _, link, _ in generator.cut_links:
         for top in np.flatnonzero(populated[source.states])[-1:]:
@@ -274,7 +277,7 @@ def _second_steady_state(outcome: Outcome) -> str:
             "model, so that rounding may mix them"
         )
     # Cotunnelling leads out of what single jumps leave dark or closed.
-    if has_cotunnelling(solution.generator):
+    if outcome.problem.cotunnelling:
         return ""
     if solution.solver.has_dark_states or (horizon and horizon.equation.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the reservoirs"

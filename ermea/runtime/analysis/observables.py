@@ -19,10 +19,8 @@ from ermea.runtime.terms import is_hermitian, jump_operator
 
 def channel_currents(generator: Generator, x: Array) -> Array:
     """Particles per unit time into the system, for each channel of each reservoir."""
-    space, couplings = generator.space, generator.couplings
-    # In and out cancel for each element of σ, before the sum over them adds its rounding.
-    net = couplings.by_channel(generator.flux, couplings.particles)
-    return space.folding.unfolded(space.batch.dot(net, x))
+    space = generator.space
+    return space.folding.unfolded(space.batch.dot(generator.channel_flux, x))
 
 
 class CurrentRows(NamedTuple):
@@ -36,8 +34,7 @@ class CurrentRows(NamedTuple):
 
 
 def current_rows(generator: Generator) -> CurrentRows:
-    net = generator.couplings.by_channel(generator.flux, generator.couplings.particles)
-    return CurrentRows(net, generator.energy_flux)
+    return CurrentRows(generator.channel_flux, generator.energy_flux)
 
 
 def reservoir_currents(generator: Generator, x: Array) -> dict[str, Array]:

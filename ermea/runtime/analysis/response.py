@@ -51,6 +51,7 @@ def converged(
     with threads_for(outcome.space):
         found = respond(problem, solution)
     adapts = options.threshold is None and options.delta is None and len(found.value) > 0
+    adapts &= problem.cotunnelling is None  # Each of its solves finds its own threshold.
     while adapts and not solution.generator.space.is_whole:
         try:
             threshold = _next_threshold(problem, threshold)

@@ -38,6 +38,10 @@ class Folding:
         """How many links this one stands for; 0 if another stands for it."""
         return 1
 
+    def share(self, step: ChargeStep) -> int:
+        """The same, for a step that is taken from every sector, folded or not."""
+        return 1
+
     def allowed(self, block: Block) -> Array | bool:
         """False for the pairs that are 0 by symmetry, though a folded generator feeds them."""
         return True
@@ -75,6 +79,9 @@ class _MirrorFolding(Folding):
 
     def weight(self, source: Sector, step: ChargeStep) -> int:
         return self._weights[step] if self._mirror.image(source) == source else 1
+
+    def share(self, step: ChargeStep) -> int:
+        return self._weights[step]
 
     def allowed(self, block: Block) -> Array | bool:
         if self.multiplicity(block.sector) > 1:

@@ -78,6 +78,11 @@ class Generator:
         return CutLink(source, target, link, kept)
 
     @property
+    def second_order(self) -> Generator:
+        """Without any terms of fourth order."""
+        return self
+
+    @property
     def approximate(self) -> bool:
         """Whether its sums over target states rest on pseudo-states."""
         return any(cut.virtual.ends.approximate for cut in self.cut_links)
@@ -124,6 +129,12 @@ class Generator:
         if self._larger is not None:
             return self._larger.flux.take(self.space.places_in(self._larger.space), axis=1)
         return self._by_coupling(attrgetter("flux"))
+
+    @cached_property
+    def channel_flux(self) -> Array:
+        """channel_flux[k] @ x is the particle current of channel k."""
+        # In and out cancel for each element of σ, before the sum over them adds its rounding.
+        return self.couplings.by_channel(self.flux, self.couplings.particles)
 
     @cached_property
     def counted(self) -> Counted:

@@ -17,6 +17,7 @@ from ermea.runtime.assembly.threads import threads_for_states
 from ermea.runtime.batch_axis import BatchAxis
 from ermea.runtime.baths.reservoirs import couplings_of, span_of
 from ermea.runtime.baths.wide_bands import check_wide_bands
+from ermea.runtime.cotunnelling.requirements import check_cotunnelling, leads_kernel
 from ermea.runtime.couplings import Couplings
 from ermea.runtime.equation_values import time_for, values_for
 from ermea.runtime.kernel import KERNEL_FORMAT, Kernel
@@ -29,7 +30,7 @@ from ermea.runtime.spectra.methods import require_room
 from ermea.runtime.spectra.spectrum import Counts, Spectrum
 from ermea.runtime.spectra.store import SPECTRA
 from ermea.runtime.system import Array, System
-from ermea.runtime.tolerances import EPSILON, HALF_THE_DIGITS, MOST_NOISE, RESOLUTION
+from ermea.runtime.tolerances import EPSILON, HALF_THE_DIGITS, RESOLUTION
 
 _log = logging.getLogger(__name__)
 
@@ -61,6 +62,9 @@ class Problem:
     modulus: int = 0
     """That of the charges by which sectors are bundled; 0 if they are not."""
 
+    cotunnelling: Kernel | None = None
+    """The one whose terms of fourth order the leads have."""
+
     def space(self, counts: Counts) -> KeptSpace:
         return KeptSpace(self.ranking, counts, self.gap, self.folding)
 
@@ -84,6 +88,8 @@ class Problem:
 
 def pose(kernel: Kernel, system: System, options: Options) -> Problem:
     """Turn a system's modes and reservoirs into sectors and couplings."""
+    if cotunnelling := leads_kernel(kernel, system):
+        check_cotunnelling(cotunnelling, system, options)
     require_room(system.modes)
     couplings, hamiltonian = couplings_of(system), split_gates(system)
     one_point = GatedHamiltonian(*map(BatchAxis(hamiltonian.constant.shape).first, hamiltonian))
@@ -94,16 +100,20 @@ def pose(kernel: Kernel, system: System, options: Options) -> Problem:
     kernels, families = _families(kernel, couplings, system.params)
     for each in kernels:
         _require_usable(each, spectrum)
-    # A splitting that equals the window, but for rounding, lies inside it.
-    window = np.inf if options.window is None else options.window * (1 + MOST_NOISE)
-    gap = 0.0 if kernels[0].secular else window
+    gap = 0.0 if kernels[0].secular else options.gap
+    if cotunnelling:
+        reason = f"{cotunnelling.name!r} sums over virtual states"
+        spectrum.require_every_state(reason, "use an equation of second order")
+        # Coherences beyond the window count as much as the fourth order does, so it keeps them.
+        gap = np.inf
     virtual = np.inf if options.virtual_threshold is None else options.virtual_threshold
     time, blur = time_for(kernels, system.params), _blur(system, couplings)
     links = Links(kernels, ranking, couplings, time, gap, options.lamb_shift, families, blur)
     sizes = ranking.spectrum.state_count, len(ranking.all_states), len(couplings)
     _log.info("pose: %r on %d states in %d sectors, with %d couplings", kernel.name, *sizes)
     folding = find_folding(ranking, couplings)
-    return Problem(kernel, options, ranking, couplings, links, folding, gap, virtual, links)
+    parts = ranking, couplings, links, folding
+    return Problem(kernel, options, *parts, gap, virtual, links, cotunnelling=cotunnelling)
 
 
 def with_fewer_sectors(problem: Problem) -> Problem:

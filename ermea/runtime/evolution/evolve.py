@@ -14,6 +14,7 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem, pose
 from ermea.runtime.assembly.space import KeptSpace, pack
 from ermea.runtime.assembly.threads import threads_for
+from ermea.runtime.cotunnelling.requirements import MEMORY, leads_kernel, require_second_order
 from ermea.runtime.equation_values import naming_zeros
 from ermea.runtime.errors import ConvergenceWarning, ErmeaWarning, NarrowWindowWarning, warn
 from ermea.runtime.evolution.coherences import Coherences
@@ -78,6 +79,7 @@ def evolve(
     initial: object,
     tolerance: float,
 ) -> Evolution:
+    require_second_order(leads_kernel(kernel, system), "evolve", MEMORY)
     problem = pose(kernel, system, options)
     with problem.ranking.spectrum.exclusive(), naming_zeros(kernel, system):
         whole = preparation(system, problem.ranking, initial)

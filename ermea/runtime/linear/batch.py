@@ -16,6 +16,14 @@ from ermea.runtime.tolerances import NEGLIGIBLE, NOISE
 _FAINT = NEGLIGIBLE / NOISE
 
 
+def stacked_matrix(generator: Generator, chosen: Array) -> Array:
+    """K among the chosen pairs, at each point."""
+    matrix = generator.space.batch.zeros(len(chosen), len(chosen))
+    for piece in generator.pieces(chosen):
+        matrix[piece.rows, piece.columns] += piece.values
+    return matrix
+
+
 def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
     """The packed states, which of them to trust, and how many jumps each takes to relax.
 
@@ -23,9 +31,7 @@ def steady_states(generator: Generator) -> tuple[Array, Array, Array]:
     """
     space, points = generator.space, generator.space.batch.size
     chosen = np.flatnonzero(space.allowed)
-    matrix = np.zeros((len(chosen), len(chosen), points))
-    for piece in generator.pieces(chosen):
-        matrix[piece.rows, piece.columns] += piece.values
+    matrix = stacked_matrix(generator, chosen)
     is_population = (space.row == space.column)[chosen]
     populations, coherences = np.flatnonzero(is_population), np.flatnonzero(~is_population)
 

@@ -49,7 +49,7 @@ class DirectSolver:
     """An inverse of K, with one population in each subspace pinned to make it regular.
 
     That is the largest of the `likely` populations. With `reflect`, jumps out of the space do not
-    happen, and K keeps the trace.
+    happen, and K keeps the trace. With `damping`, it is K less that rate.
     """
 
     def __init__(
@@ -59,8 +59,9 @@ class DirectSolver:
         reflect: bool = False,
         exact: bool = False,
         likely: Array | None = None,
+        damping: float = 0.0,
     ) -> None:
-        self.generator, self._reflect = generator, reflect
+        self.generator, self._reflect, self._least_damping = generator, reflect, damping
         space = generator.space
         self._fastest = float(max(np.abs(generator.decay).max(), generator.couplings.strongest))
         self.cut_off = self._cut_off_states() | space.subspaces.empty
@@ -85,7 +86,7 @@ class DirectSolver:
             self._factorise(self._likeliest(weights))
         self.cancelled = self._elimination.cancelled
         """Whether some rate may be lost in the rounding of larger ones."""
-        if self.cancelled:
+        if self.cancelled and not damping:
             self._look_for_dark_states()
         self.trust = self._trust()
         """An iteration must reduce its residual by this factor, for slow modes to show in it."""
@@ -191,7 +192,8 @@ class DirectSolver:
 
     def _factorise(self, pins: Array) -> None:
         self._pins = pins
-        self._damping = self._fastest * (_DARK_RATE if self.damped else _FAINTEST_RATE)
+        faintest = self._fastest * (_DARK_RATE if self.damped else _FAINTEST_RATE)
+        self._damping = max(faintest, self._least_damping)
         parts = dict(self._parts)
         self._into_pin, from_pin = np.zeros((2, len(self._chosen)))
         for i, j in self._parts:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -28,8 +29,6 @@ from ermea.runtime.tolerances import (
     SIZEABLE,
 )
 
-Solver = DirectSolver | BorrowedSolver | SparseSolver
-
 KRYLOV_VECTORS = 40
 _RESTARTS = 8
 _TRUSTED, _THOROUGH_VECTORS = 0.01, 250
@@ -42,6 +41,19 @@ _LAST_RESORT = 8000
 
 # Operations of a sparse factorisation that beat any iteration, and that beat one which stalls.
 _CHEAP_WORK, _MOST_WORK = 3e9, 1e12
+
+
+class Solver(Protocol):
+    """An inverse of K, or a preconditioner. `DirectSolver` says what each part means."""
+
+    exact: bool
+    trust: float
+    cancelled: bool
+    has_dark_states: bool
+
+    def steady_state(self) -> Array: ...
+
+    def solve_traceless(self, b: Array) -> Array: ...
 
 
 def _length(vector: Array) -> float:
@@ -167,7 +179,7 @@ def find_steady_state(
             own = isinstance(solver, DirectSolver)
             if own and guess is not None and np.count_nonzero(guess) > np.count_nonzero(start):
                 start = guess / space.subspaces.filling(guess)
-            found.append(_iterate(generator, solver, start, tolerance))
+            found.append(iterate(generator, solver, start, tolerance))
             if found[-1].error <= enough:
                 return found[-1]
     else:
@@ -211,7 +223,8 @@ def _borrowed(larger: ClosedEquation, generator: Generator) -> BorrowedSolver | 
     return borrowed if borrowed.mismatch < SIZEABLE else None
 
 
-def _iterate(generator: Generator, solver: Solver, start: Array, tolerance: float) -> Solution:
+def iterate(generator: Generator, solver: Solver, start: Array, tolerance: float) -> Solution:
+    """The steady state, from a state near it."""
     x, error = _newton(generator, solver, start, tolerance)
     return Solution(generator, solver, x, 4 * error + _rounding_error(generator, solver, x, x))
 

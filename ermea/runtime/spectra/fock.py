@@ -27,7 +27,7 @@ class Entries(NamedTuple):
     values: Array
 
 
-class Operator:
+class MaskOperator:
     """A normal-ordered polynomial that acts on masks. Without `modes`, each bit is a fermion."""
 
     def __init__(self, terms: BitTerms, modes: Modes | None = None) -> None:

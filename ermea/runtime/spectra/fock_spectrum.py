@@ -108,7 +108,9 @@ class FockSpectrum(Spectrum):
             unit = key._replace(operator=key.operator.over(pivot))
             energies, matrix = self._transitions(unit, columns)
             return Transitions(energies, matrix * (pivot if pivot.imag else pivot.real))
-        if mirror.stored(source) == source and mirror.stored(target) == target:
+        # A spin flip may lead from a stored sector to one that is not, and so does its image.
+        no_better = mirror.stored(target) == target or mirror.image(source) != source
+        if mirror.stored(source) == source and no_better:
             return self._compute(key, target, columns)
         image = key._replace(operator=mirror.operator(key.operator), source=mirror.image(source))
         energies, matrix = self._transitions(image, columns)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ermea.runtime.charges import Sector
 from ermea.runtime.resources import require_memory
-from ermea.runtime.spectra.fock import BitTerms, Operator
+from ermea.runtime.spectra.fock import BitTerms, MaskOperator
 from ermea.runtime.spectra.spaces import FockSpace, GroupSpace
 from ermea.runtime.spectra.tall_blocks import Matrix
 from ermea.runtime.system import Array
@@ -27,7 +27,7 @@ class ProductHamiltonian:
     Only the factors are stored. With general two-body terms that is a thousandth of the matrix.
     """
 
-    def __init__(self, hamiltonian: Operator, space: GroupSpace, sector: Sector) -> None:
+    def __init__(self, hamiltonian: MaskOperator, space: GroupSpace, sector: Sector) -> None:
         basis, mask = space.basis(sector), 2 ** space.sizes[0] - 1
         size = math.comb(space.sizes[0], sector[0])
         first, others = basis[:size] & mask, basis[::size] & ~mask
@@ -42,11 +42,11 @@ class ProductHamiltonian:
             else:
                 # The other groups' creators move past the first group's annihilators.
                 partners[own][rest] = value * (-1) ** (rest[0].bit_count() * own[1].bit_count())
-        self._alone = Operator(alone).sparse(first, first)
+        self._alone = MaskOperator(alone).sparse(first, first)
         self._pairs = [
-            (elements, Operator(terms).sparse(others, others))
+            (elements, MaskOperator(terms).sparse(others, others))
             for own, terms in partners.items()
-            for elements in Operator({own: 1.0}).elements(first, first)
+            for elements in MaskOperator({own: 1.0}).elements(first, first)
             if len(elements.rows)
         ]
 
@@ -63,7 +63,10 @@ class ProductHamiltonian:
 
 
 def sector_hamiltonian(
-    hamiltonian: Operator, space: FockSpace, sector: Sector, half: sparse.csr_array | None = None
+    hamiltonian: MaskOperator,
+    space: FockSpace,
+    sector: Sector,
+    half: sparse.csr_array | None = None,
 ) -> Matrix:
     """H in a sector, or in the part of it that the columns of `half` span."""
     basis = space.basis(sector)

@@ -13,7 +13,7 @@ import numpy as np
 from ermea.runtime.charges import ChargeStep, Sector
 from ermea.runtime.modes import Modes
 from ermea.runtime.resources import require_memory
-from ermea.runtime.spectra.fock import BitTerms, Operator, configurations, signs
+from ermea.runtime.spectra.fock import BitTerms, MaskOperator, configurations, signs
 from ermea.runtime.system import Array, JumpOperator, Polynomial
 from ermea.runtime.terms import step_of
 
@@ -27,7 +27,7 @@ class FockSpace:
     def __init__(self, modes: Modes) -> None:
         self.modes, self.charges = modes, modes.charges
         self._shifts: Sequence[int] = modes.shifts
-        self._operators: dict[JumpOperator, Operator] = {}
+        self._operators: dict[JumpOperator, MaskOperator] = {}
 
     @property
     def identity(self) -> object:
@@ -88,10 +88,10 @@ class FockSpace:
                 terms[made, gone] = terms.get((made, gone), 0) + sign * other * value
         return terms
 
-    def operator(self, terms: BitTerms) -> Operator:
-        return Operator(terms, self.modes)
+    def operator(self, terms: BitTerms) -> MaskOperator:
+        return MaskOperator(terms, self.modes)
 
-    def jump(self, operator: JumpOperator) -> Operator:
+    def jump(self, operator: JumpOperator) -> MaskOperator:
         if operator not in self._operators:
             if len({self.charges.step_of(*term) for term, _ in operator}) > 1:
                 raise ValueError(f"the terms of {operator} make different steps in the charges")

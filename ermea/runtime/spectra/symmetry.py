@@ -16,7 +16,7 @@ import numpy as np
 
 from ermea.runtime.charges import Sector
 from ermea.runtime.spectra.decomposition import decomposed
-from ermea.runtime.spectra.fock import BitTerms, Operator, configurations
+from ermea.runtime.spectra.fock import BitTerms, MaskOperator, configurations
 from ermea.runtime.spectra.hidden_modes import (
     COEFFICIENT_ROUNDING,
     LEAST_SLACK,
@@ -134,7 +134,7 @@ class _OnHiddenModes(Symmetry):
         sectors = [space.sector_of(mask) for mask in masks.tolist()]
         self._rows = {s: np.flatnonzero([s == t for t in sectors]) for s in dict.fromkeys(sectors)}
         self._masks = masks
-        operators = [Operator(terms).sparse(masks, masks) for terms in hidden.factors]
+        operators = [MaskOperator(terms).sparse(masks, masks) for terms in hidden.factors]
         self._bases, self._labels = decomposed(operators, list(self._rows.values()), hidden.slack)
         self.count = int(self._labels.max()) + 1
 

@@ -24,7 +24,7 @@ from ermea.runtime.errors import ConvergenceError, ErmeaWarning, TooLargeError
 from ermea.runtime.modes import Modes
 from ermea.runtime.spectra import eigensolver, krylov
 from ermea.runtime.spectra.eigensolver import Eigensolver, LowStates
-from ermea.runtime.spectra.fock import Operator
+from ermea.runtime.spectra.fock import MaskOperator
 from ermea.runtime.spectra.lanczos import nothing_below, survey
 from ermea.runtime.spectra.sector_hamiltonian import ProductHamiltonian
 from ermea.runtime.spectra.spaces import GroupSpace
@@ -177,7 +177,7 @@ def test_product_form_is_the_hamiltonian():
     full = jordan_wigner(hamiltonian, 8).toarray()
     for sector in sectors(groups):
         masks, signs = space.in_mode_order(sector)
-        apply = ProductHamiltonian(Operator(space.terms(hamiltonian)), space, sector)
+        apply = ProductHamiltonian(MaskOperator(space.terms(hamiltonian)), space, sector)
         assert_allclose(
             signs[:, None] * apply(np.diag(signs)), full[np.ix_(masks, masks)], atol=1e-12
         )

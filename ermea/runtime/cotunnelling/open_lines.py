@@ -1,0 +1,192 @@
+"""The outer and the inner line of `lines.py`, for the channels that share a step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ermea.runtime.assembly.ranking import Ranking
+from ermea.runtime.charges import Sector
+from ermea.runtime.cotunnelling.operators import (
+    CHANNEL,
+    COLUMN,
+    NODE,
+    ROW,
+    BySector,
+    corner,
+    product_over_channels,
+)
+from ermea.runtime.cotunnelling.sum_rules import SumRule
+from ermea.runtime.cotunnelling.weights import LeadWeights, Nodes
+from ermea.runtime.spectra.spectrum import Counts
+from ermea.runtime.system import Array
+
+# Elements that an integral is evaluated on at a time, so that its steps stay in the cache.
+_AT_ONCE = 8000
+
+
+class Splittings:
+    """E_a − E_b between the states of two sectors."""
+
+    def __init__(self, ranking: Ranking, counts: Counts) -> None:
+        self._ranking, self.counts = ranking, counts
+        self.complete = counts == ranking.all_states
+        self._energies = {s: ranking.spectrum.energies(s)[:count] for s, count in counts.items()}
+
+    def between(self, row: Sector, column: Sector, shape: tuple[int, ...]) -> Array:
+        """With the axes of a matrix, of which `shape` gives the rows and columns."""
+        gates = np.reshape(self._ranking.offset_between(row, column), (-1, 1, 1, 1, 1, 1))
+        own = np.subtract.outer(self._energies[row][: shape[0]], self._energies[column][: shape[1]])
+        splittings: Array = own[..., None] + gates
+        return splittings
+
+    def largest(self, operator: BySector, origin: Array | float = 0.0) -> float:
+        """The greatest distance from `origin` of any splitting that an operator may have."""
+        largest = 0.0
+        for column, (row, _) in operator.parts.items():
+            gates = self._ranking.offset_between(row, column) - origin
+            rows, columns = self._energies[row], self._energies[column]
+            ends = gates.max() + rows[-1] - columns[0], columns[-1] - rows[0] - gates.min()
+            largest = max(largest, *ends)
+        return float(largest)
+
+
+class Channels:
+    """Jump operators that share a step, each with the weights of its lead."""
+
+    def __init__(self, L: BySector, couplings: list[int], weights: list[LeadWeights]) -> None:
+        self.L, self.couplings, self._adjoint = L, couplings, L.adjoint()
+        self.leads = list(dict.fromkeys(weights))
+        self.lead_of = np.array([self.leads.index(each) for each in weights])
+
+    def close_left(self, X: BySector) -> BySector:
+        return self._adjoint.times(X, product_over_channels)
+
+    def close_right(self, X: BySector) -> BySector:
+        return X.times(self._adjoint, product_over_channels)
+
+
+class _Table:
+    """Functions of the splittings, which are evaluated for as many of them as were asked for."""
+
+    def __init__(
+        self, function: Callable[[Array], list[Array]], splittings: Splittings, *, stores: bool
+    ) -> None:
+        self._function, self._splittings, self._stores = function, splittings, stores
+        self._known: dict[Sector, tuple[Sector, list[Array]]] = {}
+
+    def filter(self, X: BySector, which: int = 0) -> BySector:
+        """X times one of the functions."""
+
+        def filtered(row: Sector, column: Sector, matrix: Array) -> Array:
+            return np.asarray(corner(self._covering(row, column, matrix)[which], matrix) * matrix)
+
+        return X.map(filtered)
+
+    def _covering(self, row: Sector, column: Sector, matrix: Array) -> list[Array]:
+        shape = matrix.shape[ROW:NODE]
+        if (row, column) in self._known:
+            known = self._known[row, column]
+            if known[0].shape[ROW] >= shape[0] and known[0].shape[COLUMN] >= shape[1]:
+                return known
+        if self._stores:
+            shape = self._splittings.counts[row], self._splittings.counts[column]
+        found = self._known[row, column] = self._function(
+            self._splittings.between(row, column, shape)
+        )
+        return found
+
+    def forget(self) -> None:
+        if not self._stores:
+            self._known.clear()
+
+
+class Outer:
+    """On some of its nodes, each of which belongs to one channel."""
+
+    def __init__(
+        self, channels: Channels, owner: Array, nodes: Nodes, splittings: Splittings
+    ) -> None:
+        self.channels, self.splittings = channels, splittings
+        self.x, self._left, self._right = (each[:, None, None, None, None] for each in nodes)
+        self.L = channels.L.map(lambda _, __, L: L.swapaxes(CHANNEL, NODE).take(owner, axis=NODE))
+        self._propagator = _Table(lambda w: [1 / (self.x - w)], splittings, stores=False)
+        belongs = owner[:, None] == np.arange(len(channels.couplings))
+        self._sums = np.concatenate(np.broadcast_arrays(belongs, nodes.x[..., None] * belongs), -1)
+
+    @classmethod
+    def in_parts(
+        cls, channels: Channels, rule: SumRule, splittings: Splittings, parts: int
+    ) -> Iterator[Outer]:
+        of_leads = [lead.nodes(rule, complete=splittings.complete) for lead in channels.leads]
+        of_channels = [of_leads[lead] for lead in channels.lead_of]
+        owner = np.repeat(np.arange(len(of_channels)), [x.x.shape[1] for x in of_channels])
+        nodes = list(map(np.hstack, zip(*of_channels, strict=True)))
+        # A part has two nodes at least, since a single one would pass for none.
+        for part in np.array_split(np.arange(len(owner)), min(parts, len(owner) // 2)):
+            yield cls(channels, owner[part], Nodes(*(x[:, part] for x in nodes)), splittings)
+
+    def left(self, X: BySector) -> BySector:
+        return X.map(lambda _, __, matrix: self._left * matrix)
+
+    def right(self, X: BySector) -> BySector:
+        return X.map(lambda _, __, matrix: self._right * matrix)
+
+    def propagate(self, X: BySector) -> BySector:
+        return self._propagator.filter(X)
+
+    def close(self, X: BySector) -> tuple[BySector, Array]:
+        """∫dx [L†, X]; and by point, vector and channel, ∫dx Tr(L†X) and ∫dx x Tr(L†X)."""
+        count, parts, traces = len(self.channels.couplings), {}, np.zeros((), complex)
+        for column, (row, matrix) in X.parts.items():
+            points, vectors, _, rows, columns, nodes = matrix.shape
+            sums = matrix.reshape(points, -1, nodes) @ self._sums
+            sums = sums.reshape(points, vectors, rows, columns, 2, count)
+            L = corner(self.channels.L.parts[column][1], matrix)[0, 0, ..., 0]
+            traces = traces + np.einsum("pvabek,kab->pvek", sums, L.conj())
+            parts[column] = row, np.moveaxis(sums[..., 0, :], -1, CHANNEL)[..., None].copy()
+        summed = BySector(parts)
+        return self.channels.close_left(summed) - self.channels.close_right(summed), traces
+
+
+class Inner:
+    def __init__(self, channels: Channels, outer: Outer, stores: bool) -> None:
+        self.L, self._channels = channels.L, channels
+        self._within = _Table(
+            lambda w: self._integrals(w - outer.x), outer.splittings, stores=stores
+        )
+        self._alone = _Table(self._integrals, outer.splittings, stores=stores)
+
+    def _integrals(self, z: Array) -> list[Array]:
+        """Left and right, by channel."""
+        leads, points = self._channels.leads, len(self._channels.leads[0].step)
+        flat = np.broadcast_to(z, (points, *z.shape[1:])).reshape(points, -1)
+        values = np.empty((2, points, len(leads), flat.shape[1]), complex)
+        width = max(_AT_ONCE // points, 1)
+        for start in range(0, flat.shape[1], width):
+            part = slice(start, start + width)
+            for k, lead in enumerate(leads):
+                values[0, :, k, part], values[1, :, k, part] = lead.integrals(flat[:, part])
+        if 1 < len(leads) < len(self._channels.couplings):
+            values = values.take(self._channels.lead_of, axis=2)
+        return list(values.reshape(2, points, 1, -1, *z.shape[ROW:]))
+
+    def left(self, X: BySector) -> BySector:
+        return self._within.filter(X, 0)
+
+    def right(self, X: BySector) -> BySector:
+        return self._within.filter(X, 1)
+
+    def left_alone(self, X: BySector) -> BySector:
+        return self._alone.filter(X, 0)
+
+    def right_alone(self, X: BySector) -> BySector:
+        return self._alone.filter(X, 1)
+
+    def close_left(self, X: BySector) -> BySector:
+        self._within.forget()
+        return self._channels.close_left(X)
+
+    def close_right(self, X: BySector) -> BySector:
+        return self._channels.close_right(X)

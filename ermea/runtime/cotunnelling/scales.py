@@ -1,0 +1,49 @@
+"""How fast cotunnelling is, what it acts on, and in which steps to take more states."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.space import KeptSpace
+from ermea.runtime.system import Array
+from ermea.runtime.truncation.thresholds import choose_space
+
+# The sum of the cubes of the sectors' sizes: where thresholds start, and the factor between two.
+_CHEAP, _GROWTH = 1e6, 3.0
+
+
+def cotunnelling_rate(problem: Problem, space: KeptSpace) -> float:
+    """About Γ²/2πΔ for one channel, where Δ is the least cost of another electron or hole."""
+    couplings, odd = problem.couplings, space.by_sector(space.spectrum.charges.is_odd)
+    other = space.cost[odd != odd[space.cost.argmin()]]
+    gap = other.min() - space.cost.min() if len(other) else 0.0
+    width = couplings.strength[couplings.particles != 0].max() or couplings.strongest
+    return float(width**2 / (2 * np.pi * (gap + couplings.drive.push + width)))
+
+
+def acted_on(problem: Problem, space: KeptSpace, *, any_splitting: bool = False) -> Array:
+    """The elements of σ that `threshold` and `window` keep."""
+    options, kept = problem.options, np.zeros(space.size, bool)
+    counts = space.counts
+    if options.threshold is not None:
+        counts = choose_space(problem, options.threshold).counts
+    kept[
+        problem.space(counts).with_gap(np.inf if any_splitting else options.gap).places_in(space)
+    ] = True
+    return kept
+
+
+def thresholds(space: KeptSpace, highest: float) -> list[float]:
+    """Ascending, such that the terms take three times as long below each as below the last."""
+    blocks = space.blocks.values()
+    ranks = np.concatenate([np.arange(1.0, block.count + 1) for block in blocks])
+    order = np.argsort(space.cost)
+    costs, work = space.cost[order], np.cumsum((3 * ranks**2 * space.multiplicity)[order])
+    # No threshold may divide a level.
+    apart = np.flatnonzero(np.diff(costs) > 10 * space.ranking.resolution(costs[-1]))
+    found, most = set(), work[-1] / _GROWTH
+    while most > _CHEAP and len(fitting := apart[work[apart] <= most]):
+        found.add(float(costs[fitting[-1]] + costs[fitting[-1] + 1]) / 2)
+        most /= _GROWTH
+    return [*sorted(found), highest]

@@ -1,0 +1,154 @@
+"""The terms of fourth order, as a map on packed vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ermea.runtime.assembly.problem import Problem
+from ermea.runtime.assembly.space import KeptSpace, pack
+from ermea.runtime.baths.bath import Bath
+from ermea.runtime.charges import ChargeStep
+from ermea.runtime.cotunnelling.open_lines import Channels, Inner, Outer, Splittings
+from ermea.runtime.cotunnelling.operators import COLUMN, ROW, BySector
+from ermea.runtime.cotunnelling.sum_rules import sum_rule
+from ermea.runtime.cotunnelling.weights import LeadWeights
+from ermea.runtime.lines import InnerLine, Operator, OuterLine
+from ermea.runtime.spectra.spectrum import Counts
+from ermea.runtime.system import Array
+
+# Two jumps in a row may move more energy than one.
+_REACH = 1.5
+# Elements of one operator between two open lines. Up to this many, their integrals are kept.
+_MOST_STORED = 1_000_000
+# With more, the nodes are taken a part at a time.
+_MOST_AT_ONCE = 8_000_000
+# From this many states in a sector on, it pays to treat a σ among few of them apart.
+_MANY_STATES = 24
+
+
+class Image(NamedTuple):
+    """What the terms make of some vectors. Each array has the axes (point, vector, ...)."""
+
+    change: Array
+    particles: Array
+    """Their current, by channel."""
+
+    energy: Array
+    """Likewise, by reservoir."""
+
+
+class Terms:
+    """On a space with every coherence. `virtual` may leave its highest states out of the sums."""
+
+    def __init__(
+        self, problem: Problem, space: KeptSpace, accuracy: float, virtual: Counts | None = None
+    ) -> None:
+        assert problem.cotunnelling is not None
+        assert problem.cotunnelling.cotunnelling is not None
+        self._function, self._couplings = problem.cotunnelling.cotunnelling, problem.couplings
+        self._space, self._counts = space, virtual or space.counts
+        self._splittings = Splittings(problem.ranking, self._counts)
+        members: dict[tuple[ChargeStep, int], list[int]] = {}
+        for k, each in enumerate(problem.couplings.all):
+            if each.particles and each.norm:
+                members.setdefault((each.step, each.particles), []).append(k)
+        jumps = {key: self._jumps(key[0], chosen) for key, chosen in members.items()}
+        unit = max(map(self._splittings.largest, jumps.values())) or problem.couplings.level_width
+        baths = {x.rates for x in problem.couplings.all if x.particles and x.norm}
+        weights = {x: LeadWeights.of(cast(Bath, x), unit, space.batch.size) for x in baths}
+        self._channels = {
+            key: Channels(
+                jumps[key], chosen, [weights[problem.couplings.all[k].rates] for k in chosen]
+            )
+            for key, chosen in members.items()
+        }
+        self.rule = sum_rule(max(map(self._reach, self._channels.values())), accuracy)
+        self._elements = space.batch.size * sum(count**2 for count in self._counts.values())
+        self._elements *= max(len(x.couplings) for x in self._channels.values()) ** 2
+        self._elements *= len(self.rule.nodes)
+
+    def _jumps(self, step: ChargeStep, members: list[int]) -> BySector:
+        spectrum, parts = self._space.spectrum, {}
+        operators = [self._couplings.all[k].operator for k in members]
+        for source, count in self._counts.items():
+            if rows := self._counts.get(target := spectrum.charges.moved(source, step)):
+                matrices = [spectrum.transitions(x, source, count).matrix[:rows] for x in operators]
+                parts[source] = target, np.array(matrices)[None, None, ..., None]
+        return BySector(parts)
+
+    def _reach(self, channels: Channels) -> float:
+        """How far from a lead's μ anything happens, in units of its Matsubara frequencies."""
+        reach = 0.0
+        for lead in channels.leads:
+            far = _REACH * self._splittings.largest(channels.L, lead.step)
+            far = far if lead.pole is None else max(far, np.abs(lead.pole).max())
+            reach = max(reach, far / (2 * np.pi * lead.temperature.min()))
+        return reach
+
+    def apply(self, vectors: Array) -> Image:
+        """`vectors` has the axes (point, vector, pair). Points may share them."""
+        space, couplings = self._space, self._couplings
+        shape = space.batch.size, vectors.shape[1]
+        half = np.zeros((*shape, space.size), complex)
+        flows = np.zeros((*shape, 2, len(couplings)))
+        states = list(self._states(vectors))
+        for share, outer, inners in self._lines():
+            for chosen, sigma in states:
+                found = self._function(
+                    cast(Operator, sigma), cast(OuterLine, outer), cast(list[InnerLine], inners)
+                )
+                commutator, traces = outer.close(cast(BySector, found))
+                flows[:, chosen[:, None, None], [[0], [1]], outer.channels.couplings] -= (
+                    2 * share * traces.imag
+                )
+                for sector, (_, matrix) in commutator.parts.items():
+                    block = space.blocks[space.folding.home(sector)]
+                    square = half[..., block.pairs].reshape(*shape, block.count, block.count)
+                    rows, columns = matrix.shape[ROW : COLUMN + 1]
+                    square[:, chosen, :rows, :columns] += -1j * share * matrix[:, :, 0, :, :, 0]
+        # The lines that open with a leaving electron give the adjoint.
+        change = pack(half + half[..., space.transposed].conj()) * space.allowed
+        particles, energy = np.moveaxis(flows, (2, 3), (0, 1))
+        return Image(
+            change,
+            np.moveaxis(couplings.by_channel(particles), 0, -1),
+            np.moveaxis(couplings.by_reservoir(energy), 0, -1),
+        )
+
+    def _states(self, vectors: Array) -> Iterator[tuple[Array, BySector]]:
+        """Operators that add up to these vectors, each with the ones that it is part of."""
+        space, found = self._space, {}
+        for sector, count in self._counts.items():
+            block = space.blocks[home := space.folding.home(sector)]
+            packed = vectors[..., block.pairs].reshape(*vectors.shape[:2], -1, block.count)
+            present = packed[..., :count, :count].any(axis=0)
+            if len(chosen := np.flatnonzero(present.any(axis=(1, 2)))):
+                size = 1 + max(map(np.max, np.nonzero(present.any(axis=0))))
+                x = packed[:, chosen, None, :size, :size, None] / space.folding.multiplicity(home)
+                other = x.swapaxes(ROW, COLUMN)
+                sigma = x if np.array_equal(x, other) else (x + other + 1j * (x - other)) / 2
+                # Side by side, the thin matrices of neighbouring sectors would fill square ones.
+                apart = count >= _MANY_STATES and 3 * size < count
+                key = tuple(chosen.tolist()), sector if apart else None
+                found.setdefault(key, {})[sector] = sector, sigma
+        return ((np.array(chosen), BySector(parts)) for (chosen, _), parts in found.items())
+
+    def _lines(self) -> Iterator[tuple[int, Outer, Sequence[Inner]]]:
+        return iter(self._stored_lines) if self._elements <= _MOST_STORED else self._new_lines()
+
+    @cached_property
+    def _stored_lines(self) -> list[tuple[int, Outer, Sequence[Inner]]]:
+        return list(self._new_lines())
+
+    def _new_lines(self) -> Iterator[tuple[int, Outer, Sequence[Inner]]]:
+        """Each line of an entering electron, with how many it stands for and those within it."""
+        stores = self._elements <= _MOST_STORED
+        for (step, particles), channels in self._channels.items():
+            if particles > 0 and (share := self._space.folding.share(step)):
+                parts = 1 + self._elements // _MOST_AT_ONCE
+                for outer in Outer.in_parts(channels, self.rule, self._splittings, parts):
+                    yield share, outer, [Inner(x, outer, stores) for x in self._channels.values()]
