@@ -152,7 +152,7 @@ class SteadyState:
         generator, x = self._solution.generator, self._solution.x
         with self._space.spectrum.exclusive(), threads_for(self._space):
             if self._outcome.problem.cotunnelling:
-                from ermea.runtime.cotunnelling.errors import beside_second_order
+                from ermea.runtime.cotunnelling.readings import beside_second_order
 
                 return beside_second_order(self._solution)
             return cotunnelling_share(generator, x, np.array(list(self.current.values())))

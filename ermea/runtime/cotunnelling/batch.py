@@ -6,9 +6,9 @@ import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem
-from ermea.runtime.cotunnelling.errors import FINER, Readings, first_accuracy
 from ermea.runtime.cotunnelling.known import WithCurrents
-from ermea.runtime.cotunnelling.scales import acted_on
+from ermea.runtime.cotunnelling.readings import Readings
+from ermea.runtime.cotunnelling.scales import FINER, among, first_accuracy
 from ermea.runtime.cotunnelling.terms import Image, Terms
 from ermea.runtime.linear.batch import stacked_matrix
 from ermea.runtime.system import Array
@@ -19,7 +19,7 @@ def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Gener
     """A generator with their currents, the packed states, and the error of each."""
     space, accuracy = second.space, first_accuracy(problem.options.tolerance)
     chosen, points = np.flatnonzero(space.allowed), space.batch.size
-    kept = acted_on(problem, space) & space.allowed
+    kept = among(space.with_gap(problem.options.gap), space) & space.allowed
     vectors = np.eye(space.size)[kept]
     image = Terms(problem, space, accuracy).apply(vectors[None])
     change, particles, energy = (np.swapaxes(each, 1, 2) @ vectors for each in image)
@@ -46,12 +46,12 @@ def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Gener
 
     readings, column = Readings.under(generator, x), x.T[..., None]
     found = Terms(problem, space, FINER * accuracy).apply((x.T * kept)[:, None])
-    usual = change @ column, particles @ column, energy @ column
-    finer = Image(*((new[:, 0] - old[..., 0]).T for new, old in zip(found, usual, strict=True)))
+    usual = Image(change, particles, energy).map(lambda terms: (terms @ column).swapaxes(1, 2))
+    finer = found.less(usual).map(lambda values: values[:, 0].T)
     error = 2 * readings.effect(respond(finer.change.T), finer)
 
     size[:, chosen] = 4 * EPSILON * (np.abs(matrix) @ np.abs(column[:, chosen]))[..., 0]
-    error += readings.effect(respond(size), Image(*(0 * each for each in finer)))
+    error += readings.effect(respond(size), finer.map(np.zeros_like))
     # What rounding could do to any state shows whether there are several steady ones.
     relaxation = fastest * np.abs(inverse[:, is_population][..., is_population]).max(axis=(1, 2))
     return generator, x, error + EPSILON * relaxation

@@ -24,17 +24,19 @@ from ermea.runtime.tolerances import SIZEABLE
 
 # Unknowns. The factorisation serves so many solves that it pays on more than usual.
 _MOST_ELIMINATED = 3000
+_FAINT = 1e-6
 
 
 class SecondOrder:
     """The generator of second order, with a faint return of everything to the lowest level.
 
     In blockade some states do not decay by it at all. That `damping` keeps its inverse finite, and
-    is taken back wherever the fourth order is known.
+    is taken back wherever the fourth order is known. `rate` is about that of cotunnelling.
     """
 
-    def __init__(self, generator: Generator, damping: float) -> None:
-        self.generator, self.damping, space = generator, damping, generator.space
+    def __init__(self, generator: Generator, rate: float) -> None:
+        self.generator, self.rate, space = generator, rate, generator.space
+        self.damping = damping = _FAINT * rate
         self.solver = DirectSolver(generator, exact=space.size <= _MOST_ELIMINATED, damping=damping)
         _ = generator.leak, generator.drift  # Found once here, they serve every corrected copy.
         self.ground = np.zeros(space.size)
@@ -100,9 +102,9 @@ class Known:
         more = vectors, changes, particles, energy, responses
         return Known(second, Directions(*map(np.vstack, zip(self.directions, more, strict=True))))
 
-    def draining(self, vectors: Array, rate: float) -> Known:
+    def draining(self, vectors: Array) -> Known:
         """With directions that go back to the lowest level, in place of what the terms would do."""
-        changes = rate * np.array([*map(self.second.returned, vectors)])
+        changes = self.second.rate * np.array([*map(self.second.returned, vectors)])
         flows = (np.zeros((1, len(vectors), each.shape[1])) for each in self.directions[2:4])
         return self.extended(vectors, Image(changes[None], *flows))
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ermea.runtime.assembly.ranking import Ranking
-from ermea.runtime.charges import Sector
+from ermea.runtime.charges import Sector, SectorPair
 from ermea.runtime.cotunnelling.operators import (
     CHANNEL,
     COLUMN,
@@ -74,7 +74,7 @@ class _Table:
         self, function: Callable[[Array], list[Array]], splittings: Splittings, *, stores: bool
     ) -> None:
         self._function, self._splittings, self._stores = function, splittings, stores
-        self._known: dict[Sector, tuple[Sector, list[Array]]] = {}
+        self._known: dict[SectorPair, list[Array]] = {}
 
     def filter(self, X: BySector, which: int = 0) -> BySector:
         """X times one of the functions."""

@@ -1,4 +1,4 @@
-"""How fast cotunnelling is, what it acts on, and in which steps to take more states."""
+"""How fast cotunnelling is, what it acts on, and in which steps to get it more exactly."""
 
 from __future__ import annotations
 
@@ -7,10 +7,21 @@ import numpy as np
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.system import Array
+from ermea.runtime.tolerances import CANCELLED, SUM_ROUNDING
 from ermea.runtime.truncation.thresholds import choose_space
 
 # The sum of the cubes of the sectors' sizes: where thresholds start, and the factor between two.
 _CHEAP, _GROWTH = 1e6, 3.0
+# In blockade, a current is far smaller than the terms that it is made of.
+_MARGIN = 0.005
+
+FINER = 0.03
+"""The error of a trial's expansion of the Fermi function, beside that of the usual one."""
+
+
+def first_accuracy(tolerance: float) -> float:
+    """That of the expansion, unless a trial asks for more. A few more nodes beat a second solve."""
+    return float(np.clip(_MARGIN * tolerance, SUM_ROUNDING, CANCELLED))
 
 
 def cotunnelling_rate(problem: Problem, space: KeptSpace) -> float:
@@ -22,16 +33,18 @@ def cotunnelling_rate(problem: Problem, space: KeptSpace) -> float:
     return float(width**2 / (2 * np.pi * (gap + couplings.drive.push + width)))
 
 
-def acted_on(problem: Problem, space: KeptSpace, *, any_splitting: bool = False) -> Array:
-    """The elements of σ that `threshold` and `window` keep."""
-    options, kept = problem.options, np.zeros(space.size, bool)
-    counts = space.counts
-    if options.threshold is not None:
-        counts = choose_space(problem, options.threshold).counts
-    kept[
-        problem.space(counts).with_gap(np.inf if any_splitting else options.gap).places_in(space)
-    ] = True
-    return kept
+def kept_space(problem: Problem, highest: float = np.inf) -> KeptSpace:
+    """What the options let the terms act on, up to a cost."""
+    options = problem.options
+    fixed = problem.virtual_threshold if options.threshold is None else options.threshold
+    return choose_space(problem, min(fixed, highest)).with_gap(options.gap)
+
+
+def among(kept: KeptSpace, space: KeptSpace) -> Array:
+    """For each pair of a space, whether a smaller one has it."""
+    found = np.zeros(space.size, bool)
+    found[kept.places_in(space)] = True
+    return found
 
 
 def thresholds(space: KeptSpace, highest: float) -> list[float]:

@@ -1,9 +1,8 @@
 """A few nodes and weights that stand for a whole Matsubara sum, Σ_n G(n + ½).
 
-G is analytic for Re y > 0, has its features within |y| < `reach`, and falls off as 1/y², with no
-logarithm before the next order. Such a function is a sum of terms 1/(y + z), and the rule is the
-rational Gauss rule for those: each step makes it exact at the z where it is worst. Its size grows
-as log(reach) log(1/accuracy).
+G is analytic for Re y > 0, has its features within |y| < `reach`, and falls off as 1/y². Such a
+function is a sum of terms 1/(y + z), and the rule is the rational Gauss rule for those: each step
+makes it exact at the z where it is worst. Its size grows as log(reach) log(1/accuracy).
 """
 
 from __future__ import annotations
@@ -20,7 +19,7 @@ from ermea.runtime.tolerances import SUM_ROUNDING
 
 _PANEL_NODES = 10
 # Beyond the reach, in octaves: how far the tail is summed, and how far it is tested.
-_TAIL, _TESTED_TAIL = 56, 26
+_TAIL, _TESTED_TAIL = 56, 50
 _TESTS_PER_OCTAVE = 6
 _MOST_NODES = 160
 
@@ -33,20 +32,23 @@ class SumRule(NamedTuple):
     """About the most by which it gets the Fermi function wrong."""
 
 
-def sum_rule(reach: float, accuracy: float) -> SumRule:
-    """The smallest that is this accurate, or else the best that rounding allows."""
-    rules = _rules(max(math.ceil(math.log2(max(reach, 1.0))), 1))
+def sum_rule(reach: float, accuracy: float, *, logarithmic: bool = False) -> SumRule:
+    """The smallest that is this accurate, or else the best that rounding allows.
+
+    A `logarithmic` G falls off as log(y)/y² only, which takes more nodes.
+    """
+    rules = _rules(max(math.ceil(math.log2(max(reach, 1.0))), 1), 1 if logarithmic else 2)
     best = min(rules, key=lambda rule: rule.error)
     return next((rule for rule in rules if rule.error <= accuracy), best)
 
 
 @cache
-def _rules(octaves: int) -> list[SumRule]:
+def _rules(octaves: int, decay: int) -> list[SumRule]:
     """Galerkin projections of the sum, in the variable t = 1/(y + 1), on ever more functions."""
     y, weights = _every_frequency(octaves + _TAIL)
     t = 1 / (y + 1)
     start = np.sqrt(weights) * t
-    z, importance = _tests(octaves)
+    z, importance = _tests(octaves, decay)
     exact = _tested(t, start**2, z)
     basis = start[None] / np.linalg.norm(start)
     rules: list[SumRule] = []
@@ -67,13 +69,13 @@ def _rules(octaves: int) -> list[SumRule]:
     return rules
 
 
-def _tests(octaves: int) -> tuple[Array, Array]:
+def _tests(octaves: int, decay: int) -> tuple[Array, Array]:
     """Values of z, and how much each counts: real energies within the reach, and the tail."""
     steps = np.arange(-2 * _TESTS_PER_OCTAVE, octaves * _TESTS_PER_OCTAVE + 1)
     energies = 2.0 ** (steps / _TESTS_PER_OCTAVE)
-    beyond = 2.0 ** np.arange(0, _TESTED_TAIL, 0.5)
+    beyond = 2.0 ** np.arange(0, _TESTED_TAIL / decay, 0.5)
     z = np.concatenate(([0], 1j * energies, 2.0**octaves * beyond))
-    return z, np.concatenate((np.ones(len(energies) + 1), beyond**-2))
+    return z, np.concatenate((np.ones(len(energies) + 1), beyond**-decay))
 
 
 def _tested(t: Array, shares: Array, z: Array) -> Array:

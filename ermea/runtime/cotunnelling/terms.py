@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -11,7 +11,7 @@ import numpy as np
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import KeptSpace, pack
 from ermea.runtime.baths.bath import Bath
-from ermea.runtime.charges import ChargeStep
+from ermea.runtime.charges import ChargeStep, Sector
 from ermea.runtime.cotunnelling.open_lines import Channels, Inner, Outer, Splittings
 from ermea.runtime.cotunnelling.operators import COLUMN, ROW, BySector
 from ermea.runtime.cotunnelling.sum_rules import sum_rule
@@ -40,6 +40,12 @@ class Image(NamedTuple):
     energy: Array
     """Likewise, by reservoir."""
 
+    def map(self, function: Callable[[Array], Array]) -> Image:
+        return Image(*map(function, self))
+
+    def less(self, other: Image) -> Image:
+        return Image(*map(np.subtract, self, other))
+
 
 class Terms:
     """On a space with every coherence. `virtual` may leave its highest states out of the sums."""
@@ -66,7 +72,9 @@ class Terms:
             )
             for key, chosen in members.items()
         }
-        self.rule = sum_rule(max(map(self._reach, self._channels.values())), accuracy)
+        reach = max(map(self._reach, self._channels.values()))
+        # Only sums over every state cancel the logarithm.
+        self.rule = sum_rule(reach, accuracy, logarithmic=not self._splittings.complete)
         self._elements = space.batch.size * sum(count**2 for count in self._counts.values())
         self._elements *= max(len(x.couplings) for x in self._channels.values()) ** 2
         self._elements *= len(self.rule.nodes)
@@ -121,11 +129,12 @@ class Terms:
 
     def _states(self, vectors: Array) -> Iterator[tuple[Array, BySector]]:
         """Operators that add up to these vectors, each with the ones that it is part of."""
-        space, found = self._space, {}
+        space = self._space
+        found: dict[tuple[tuple[int, ...], Sector | None], dict[Sector, tuple[Sector, Array]]] = {}
         for sector, count in self._counts.items():
             block = space.blocks[home := space.folding.home(sector)]
             packed = vectors[..., block.pairs].reshape(*vectors.shape[:2], -1, block.count)
-            present = packed[..., :count, :count].any(axis=0)
+            present = np.asarray(packed[..., :count, :count].any(axis=0))
             if len(chosen := np.flatnonzero(present.any(axis=(1, 2)))):
                 size = 1 + max(map(np.max, np.nonzero(present.any(axis=0))))
                 x = packed[:, chosen, None, :size, :size, None] / space.folding.multiplicity(home)

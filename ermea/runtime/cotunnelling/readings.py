@@ -8,24 +8,13 @@ import numpy as np
 
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.cotunnelling.terms import Image
-from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING, UNDERFLOW
+from ermea.runtime.tolerances import SIZEABLE, UNDERFLOW
 
-# In blockade, a current is far smaller than the terms that it is made of.
-_MARGIN = 0.005
 # A current stands clear of its rounding by this factor.
 _CLEAR = 1000.0
-
-FINER = 0.03
-"""The error of a trial's expansion of the Fermi function, beside that of the usual one."""
-
-
-def first_accuracy(tolerance: float) -> float:
-    """That to which the Fermi function is expanded, unless a trial asks for more."""
-    return max(_MARGIN * tolerance, SUM_ROUNDING)
 
 
 class Readings(NamedTuple):
@@ -52,9 +41,8 @@ class Readings(NamedTuple):
             scale = np.concatenate((scale, np.maximum(np.abs(currents[leads:]), scale * carried)))
         return cls(generator, x, currents, scale)
 
-    def distance(self, other: Readings, x: Array) -> float:
-        """`x` is the other's state, on this one's space."""
-        return float(self._size(self.x - x, self.currents - other.currents))
+    def distance(self, other: Readings) -> float:
+        return float(self._size(self.x - other.x, self.currents - other.currents))
 
     def effect(self, change: Array, image: Image) -> Array:
         """That of a change in σ, together with the currents of some further terms."""
@@ -69,21 +57,12 @@ class Readings(NamedTuple):
             np.abs(change[self.generator.space.diagonal]).sum(axis=0),
             np.linalg.norm(change, axis=0),
         ]
-        return np.nan_to_num(np.max(sizes, axis=0), nan=np.inf)
+        return np.asarray(np.nan_to_num(np.max(sizes, axis=0), nan=np.inf))
 
 
 def _currents(generator: Generator, x: Array) -> Array:
     dot, leads = generator.space.batch.dot, len(generator.couplings.leads)
     return np.concatenate((dot(generator.counted.net[:leads], x), dot(generator.energy_flux, x)))
-
-
-def effect_of(image: Image, solution: Solution) -> float:
-    """The relative change of a steady state by further terms, which make this of it."""
-    try:
-        change = solution.respond(-image.change, rtol=0.1)
-    except ConvergenceError:
-        return 1.0
-    return float(Readings.of(solution).effect(change, image))
 
 
 def beside_second_order(solution: Solution) -> float:
