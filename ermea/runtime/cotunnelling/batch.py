@@ -8,7 +8,7 @@ from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.cotunnelling.known import WithCurrents
 from ermea.runtime.cotunnelling.readings import Readings
-from ermea.runtime.cotunnelling.scales import FINER, among, first_accuracy
+from ermea.runtime.cotunnelling.scales import among, first_accuracy
 from ermea.runtime.cotunnelling.terms import Image, Terms
 from ermea.runtime.linear.batch import stacked_matrix
 from ermea.runtime.system import Array
@@ -45,7 +45,7 @@ def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Gener
     x += respond(residual)
 
     readings, column = Readings.under(generator, x), x.T[..., None]
-    found = Terms(problem, space, FINER * accuracy).apply((x.T * kept)[:, None])
+    found = Terms(problem, space, accuracy, trial=True).apply((x.T * kept)[:, None])
     usual = Image(change, particles, energy).map(lambda terms: (terms @ column).swapaxes(1, 2))
     finer = found.less(usual).map(lambda values: values[:, 0].T)
     error = 2 * readings.effect(respond(finer.change.T), finer)

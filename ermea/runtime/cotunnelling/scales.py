@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.system import Array
@@ -14,9 +15,8 @@ from ermea.runtime.truncation.thresholds import choose_space
 _CHEAP, _GROWTH = 1e6, 3.0
 # In blockade, a current is far smaller than the terms that it is made of.
 _MARGIN = 0.005
-
-FINER = 0.03
-"""The error of a trial's expansion of the Fermi function, beside that of the usual one."""
+# The share of the virtual states that the lowest threshold may leave out.
+_LEFT_OUT = 0.03
 
 
 def first_accuracy(tolerance: float) -> float:
@@ -45,6 +45,21 @@ def among(kept: KeptSpace, space: KeptSpace) -> Array:
     found = np.zeros(space.size, bool)
     found[kept.places_in(space)] = True
     return found
+
+
+def lowest_threshold(generator: Generator, x: Array) -> float:
+    """The cost that holds nearly all the states to which an electron or a hole takes a state."""
+    space = generator.space
+    populations = np.abs(x[space.diagonal])
+    weights = np.zeros(space.state_count)
+    for source, target, _, link in generator.cut_links:
+        if target is not None and generator.couplings.particles[link.ends.couplings].any():
+            weights[target.states] += (
+                np.square(np.abs(link.L)).sum(axis=1) @ populations[source.states]
+            )
+    order = np.argsort(space.cost)
+    shares = np.cumsum(weights[order])
+    return float(space.cost[order][np.searchsorted(shares, (1 - _LEFT_OUT) * shares[-1])])
 
 
 def thresholds(space: KeptSpace, highest: float) -> list[float]:

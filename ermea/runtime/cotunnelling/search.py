@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice, repeat
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ import numpy as np
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.cotunnelling.known import Known, SecondOrder
 from ermea.runtime.cotunnelling.readings import Readings
-from ermea.runtime.cotunnelling.scales import FINER, among, kept_space, thresholds
+from ermea.runtime.cotunnelling.scales import among, kept_space, lowest_threshold, thresholds
 from ermea.runtime.cotunnelling.terms import Terms
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.steady import Solution, iterate
@@ -35,7 +36,7 @@ _MOST_PASSES = 60
 _BYTES_PER_ELEMENT = 80
 # A state is slow if the second order empties it no faster than this times cotunnelling would.
 _SLOW = 3.0
-_SAFETY = 10.0
+_SAFETY = 20.0
 # The error of the Fermi function, for a direction whose whole effect is about the tolerance.
 _ROUGHEST = 0.01
 
@@ -76,7 +77,9 @@ class Search:
         error = np.inf if self._unknown(known, solution.x).any() else 0.0
         last = first = Progress(known, solution, top, error)
         yield first
-        for threshold in islice(chain(self._thresholds, repeat(top)), _MOST_PASSES):
+        lowest = -np.inf if self._is_small else lowest_threshold(self.second.generator, solution.x)
+        rising = (threshold for threshold in self._thresholds if threshold > lowest)
+        for threshold in islice(chain(rising, repeat(top)), _MOST_PASSES):
             if self.is_settled(last):
                 return
             if last.threshold < threshold:
@@ -106,19 +109,21 @@ class Search:
         error = _SAFETY * self._sensitivity(solution, sensitivity) * rest + roughness
         if threshold < self._thresholds[-1]:
             # What the higher states would add is taken to be less than what the last ones did.
-            error += change
+            error += change * (_SAFETY if last.error == np.inf else 2)
         _log.info("estimate: %.2g, after a change of %.2g below %.6g", error, change, threshold)
         return Progress(known, solution, threshold, error, sensitivity, roughness)
 
     def expansion_error(self, last: Progress) -> float:
-        """From the change that a finer expansion makes, which the low states suffice to show."""
-        solution, threshold = last.solution, self._thresholds[0]
+        """From the change that a finer expansion of the Fermi function makes."""
+        solution, terms = last.solution, partial(Terms, self.problem, self._space, self._accuracy)
         x = (solution.x - last.known.unknown_part(solution.x)) * self._kept
-        finer = self._terms_for(threshold, FINER * self._accuracy).apply(x[None, None])
         if self._is_small:
-            usual = last.known.image(x)
+            finer, usual = terms(trial=True).apply(x[None, None]), last.known.image(x)
         else:
-            usual = self._terms_for(threshold, self._accuracy).apply(x[None, None])
+            # The low states suffice to show it.
+            lowest = lowest_threshold(self.second.generator, solution.x)
+            low = self.problem.ranking.below(next(t for t in self._thresholds if t > lowest))
+            finer, usual = (terms(low, trial=trial).apply(x[None, None]) for trial in (True, False))
         difference = finer.less(usual).map(lambda values: values[0, 0])
         try:
             change = solution.respond(-difference.change, rtol=0.1)
@@ -169,7 +174,7 @@ class Search:
     def _sensitivity(self, solution: Solution, seen: float) -> float:
         """It may seem small by chance, but hardly smaller than the rate of cotunnelling says."""
         scale = Readings.of(solution).scale[: len(self.problem.couplings.leads)]
-        return max(seen, self.second.rate / float(scale.min()) / _SAFETY)
+        return max(seen, self.second.rate / float(scale.min()) / 10)
 
 
 def _unit_vectors(chosen: Array) -> Array:

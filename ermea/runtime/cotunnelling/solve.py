@@ -16,7 +16,7 @@ from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.threads import threads_for
 from ermea.runtime.cotunnelling.known import SecondOrder
 from ermea.runtime.cotunnelling.readings import Readings
-from ermea.runtime.cotunnelling.scales import FINER, cotunnelling_rate, first_accuracy, kept_space
+from ermea.runtime.cotunnelling.scales import cotunnelling_rate, first_accuracy, kept_space
 from ermea.runtime.cotunnelling.search import Search
 from ermea.runtime.errors import TooLargeError
 from ermea.runtime.estimation.coefficients import coefficient_error
@@ -29,6 +29,8 @@ from ermea.runtime.truncation.forecast import Step
 from ermea.runtime.truncation.thresholds import choose_space
 
 _MOST_UNKNOWNS = 3_000_000
+# The error of a current falls in steps as the Fermi function gets more exact, so aim well below.
+_AIM = 0.01
 _UNSETTLED = "The iteration on the terms of fourth order did not settle: the series may fail here."
 
 
@@ -42,14 +44,13 @@ def solve_with_cotunnelling(problem: Problem, tolerance: float) -> Outcome:
         )
     with threads_for(space):
         second = SecondOrder(assemble(problem, space), cotunnelling_rate(problem, space))
-        accuracy, error = first_accuracy(tolerance), np.inf
+        accuracy = first_accuracy(tolerance)
         while True:
-            outcome, before = _outcome(Search(problem, second, tolerance, accuracy)), error
-            error = outcome.numerical_error
-            # A finer expansion of the Fermi function helps until rounding takes over.
-            if not tolerance / 2 < error < before / 2 or accuracy <= SUM_ROUNDING:
+            outcome = _outcome(Search(problem, second, tolerance, accuracy))
+            excess = 2 * outcome.numerical_error / tolerance
+            if excess <= 1 or accuracy == SUM_ROUNDING or outcome.stopped_by:
                 break
-            accuracy = max(accuracy * FINER * tolerance / error, SUM_ROUNDING)
+            accuracy = max(accuracy * _AIM / excess, SUM_ROUNDING)
     return outcome if problem.options.threshold is not None else with_truncation_error(outcome)
 
 

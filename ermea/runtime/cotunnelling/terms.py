@@ -22,6 +22,7 @@ from ermea.runtime.system import Array
 
 # Two jumps in a row may move more energy than one.
 _REACH = 1.5
+_FINER = 0.02
 # Elements of one operator between two open lines. Up to this many, their integrals are kept.
 _MOST_STORED = 1_000_000
 # With more, the nodes are taken a part at a time.
@@ -48,10 +49,19 @@ class Image(NamedTuple):
 
 
 class Terms:
-    """On a space with every coherence. `virtual` may leave its highest states out of the sums."""
+    """On a space with every coherence. `virtual` may leave its highest states out of the sums.
+
+    The Fermi function is expanded to `accuracy`, and in a `trial` far more closely.
+    """
 
     def __init__(
-        self, problem: Problem, space: KeptSpace, accuracy: float, virtual: Counts | None = None
+        self,
+        problem: Problem,
+        space: KeptSpace,
+        accuracy: float,
+        virtual: Counts | None = None,
+        *,
+        trial: bool = False,
     ) -> None:
         assert problem.cotunnelling is not None
         assert problem.cotunnelling.cotunnelling is not None
@@ -73,6 +83,9 @@ class Terms:
             for key, chosen in members.items()
         }
         reach = max(map(self._reach, self._channels.values()))
+        if trial:
+            # Rules of one reach share nodes, and with them some of their errors.
+            reach, accuracy = 2 * max(reach, 2.0), _FINER * accuracy
         # Only sums over every state cancel the logarithm.
         self.rule = sum_rule(reach, accuracy, logarithmic=not self._splittings.complete)
         self._elements = space.batch.size * sum(count**2 for count in self._counts.values())
