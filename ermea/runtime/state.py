@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -228,9 +227,10 @@ class SteadyState:
         return "\n".join(lines)
 
     def _remarks_on_cotunnelling(self) -> list[str]:
-        share = 0.0
-        with suppress(ArithmeticError, MemoryError, RuntimeError, ValueError):
+        try:
             share = self.cotunnelling
+        except (ArithmeticError, MemoryError, RuntimeError, ValueError):
+            return []
         if self._outcome.problem.cotunnelling:
             return [f"  4th order  {share:.2g} times the current of the second"]
         if not share > _COMPARABLE:
