@@ -27,6 +27,17 @@ DOUBLE_DOT = {
 }
 MAP_GATES, MAP_BIASES = np.linspace(-50, 10, 101), np.linspace(-40, 40, 101)
 
+DOT_ROW = {"hopping": 2.0, "on_site": 30.0, "between": 10.0, "gamma": 0.1, "temperature": 1.0}
+# By the number of dots: the points along each axis of the map, and how often QmeQ draws it.
+ROW_MAPS = {1: (41, 3), 2: (21, 3), 3: (5, 1)}
+
+
+def row_map(dots):
+    """Gates from the full row to the empty one, and biases."""
+    points = ROW_MAPS[dots][0]
+    return np.linspace(-30 - 10 * dots, 10, points), np.linspace(-38, 42, points)
+
+
 SPIN_CHAIN = {
     "fields": (1.0, 1.1, 0.9, 1.05, 0.95, 1.02, 0.98, 1.08, 0.92, 1.03),
     "flip": 0.05,

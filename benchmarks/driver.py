@@ -13,11 +13,16 @@ HERE = Path(__file__).parent
 
 def measure(script, *arguments, python=sys.executable, threads=None):
     """What the workload reports, and the wall time of its whole process."""
-    environment = os.environ | ({"OPENBLAS_NUM_THREADS": str(threads)} if threads else {})
+    limits = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS") if threads else ()
+    environment = os.environ | dict.fromkeys(limits, str(threads))
     command = [python, HERE / script, *map(str, arguments)]
     start = time.perf_counter()
     output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
     return json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - start}
+
+
+def peer_works(python):
+    return Path(python).exists() and not subprocess.run([python, "-c", "import qmeq"]).returncode
 
 
 def cost(result):

@@ -50,6 +50,18 @@ def benzene():
     cases.report(seconds=seconds, current=[current], unknowns=len(system.phi0))
 
 
+def draw_map(system, gates, biases, field=0.0):
+    currents, zeeman = [], np.repeat([field / 2, -field / 2], system.nsingle // 2)
+    for gate in gates:
+        system.change(hsingle={(k, k): gate + shift for k, shift in enumerate(zeeman)})
+        system.solve(masterq=False)
+        for bias in biases:
+            system.mulst[:] = -bias / 2, bias / 2, -bias / 2, bias / 2
+            system.solve(qdq=False, rotateq=False)
+            currents.append(system.current[0] + system.current[2])
+    return currents
+
+
 def double_dot(equation, indexing):
     dot = cases.DOUBLE_DOT
     amplitude = np.sqrt(dot["gamma"] / (2 * np.pi))
@@ -69,21 +81,42 @@ def double_dot(equation, indexing):
         itype=2,
         indexing=indexing,
     )
+    seconds, currents = cases.fastest(
+        lambda _: draw_map(system, cases.MAP_GATES, cases.MAP_BIASES), 5
+    )
+    cases.report(seconds=seconds, current=currents)
 
-    def draw_map(_):
-        currents = []
-        for gate in cases.MAP_GATES:
-            system.change(hsingle={(k, k): gate for k in range(4)})
-            system.solve(masterq=False)
-            for bias in cases.MAP_BIASES:
-                system.mulst[:] = -bias / 2, bias / 2, -bias / 2, bias / 2
-                system.solve(qdq=False, rotateq=False)
-                currents.append(system.current[0] + system.current[2])
-        return currents
 
-    seconds, currents = cases.fastest(draw_map, 5)
+def dot_row(dots):
+    """RTD takes no indexing but "charge", and no itype but 1. Mode = dot + dots × spin.
+
+    A tiny field keeps its eigenstates from mixing S_z, which would slow three dots fourfold.
+    """
+    row, dots = cases.DOT_ROW, int(dots)
+    modes, ends = range(2 * dots), (0, dots - 1, dots, 2 * dots - 1)
+    repulsion = {0: row["on_site"], 1: row["between"]}
+    system = qmeq.Builder(
+        nsingle=2 * dots,
+        hsingle={(k, k + 1): row["hopping"] for k in modes if (k + 1) % dots},
+        coulomb={
+            (m, n, n, m): repulsion.get(abs(m % dots - n % dots), 0.0)
+            for m, n in combinations(modes, 2)
+        },
+        nleads=4,
+        tleads=dict.fromkeys(enumerate(ends), np.sqrt(row["gamma"] / (2 * np.pi))),
+        mulst=[0.0] * 4,
+        tlst=[row["temperature"]] * 4,
+        dband=1e5,
+        kerntype="RTD",
+        itype=1,
+        indexing="charge",
+    )
+    system.off_diag_corrections = True
+    seconds, currents = cases.fastest(
+        lambda _: draw_map(system, *cases.row_map(dots), field=1e-5), cases.ROW_MAPS[dots][1]
+    )
     cases.report(seconds=seconds, current=currents)
 
 
 if __name__ == "__main__":
-    {"benzene": benzene, "double_dot": double_dot}[sys.argv[1]](*sys.argv[2:])
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -7,10 +7,11 @@ from itertools import product
 from pathlib import Path
 
 import cases
+import cotunnelling
 import numpy as np
 import separation
 from baths import against_qutip
-from driver import cost, measure, print_machine, print_table
+from driver import cost, measure, peer_works, print_machine, print_table
 
 
 def ours(*arguments):
@@ -19,10 +20,6 @@ def ours(*arguments):
 
 def fastest(results):
     return min(results, key=lambda result: result["seconds"])
-
-
-def peer_works(python):
-    return Path(python).exists() and not subprocess.run([python, "-c", "import qmeq"]).returncode
 
 
 def compared(name, mine, theirs, key="seconds"):
@@ -123,7 +120,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", default="", help="a Python that has QmeQ 1.1")
     print_machine()
-    against_peer(parser.parse_args().peer or "none")
+    peer_python = parser.parse_args().peer or "none"
+    against_peer(peer_python)
+    cotunnelling.dots(peer_python)
+    cotunnelling.benzene()
     against_qutip()
     alone()
     separation.window()

@@ -4,6 +4,7 @@ import sys
 import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import cases
 import numpy as np
@@ -23,9 +24,13 @@ def flat_benzene(bias, model):
     return ermea.solve(model, "perlind", {"V": bias}, **options)
 
 
-def flat_model():
-    band, model = ermea.Flat(cases.BENZENE["half_width"], cases.BENZENE["density"]), benzene()
+def benzene_on(band):
+    model = benzene()
     return ermea.Model(model.hamiltonian, [replace(lead, band=band) for lead in model.leads])
+
+
+def flat_model():
+    return benzene_on(ermea.Flat(cases.BENZENE["half_width"], cases.BENZENE["density"]))
 
 
 def new_bias_point():
@@ -41,22 +46,49 @@ def cold_start():
     cases.report(current=[flat_benzene(cases.BIAS, flat_model()).current["L"]])
 
 
-def double_dot(equation):
-    dot, (gate, bias) = cases.DOUBLE_DOT, sympy.symbols("gate V")
-    left, right = (sum(n(site, spin) for spin in SPINS) for site in (0, 1))
-    hop = dot["hopping"] * sum(Dagger(c(0, spin)) * c(1, spin) for spin in SPINS)
-    hamiltonian = gate * (left + right) + hop + Dagger(hop) + dot["between"] * left * right
-    hamiltonian += dot["on_site"] * sum(n(site, "up") * n(site, "down") for site in (0, 1))
-    band = ermea.Flat(dot["half_width"], dot["gamma"] / (2 * np.pi))
+def row_model(dots, row, band):
+    """Spinful dots in a row, with a lead on each end."""
+    gate, bias = sympy.symbols("gate V")
+    charges = [sum(n(site, spin) for spin in SPINS) for site in range(dots)]
+    hamiltonian = gate * sum(charges)
+    hamiltonian += row["on_site"] * sum(n(site, "up") * n(site, "down") for site in range(dots))
+    for i, j in pairwise(range(dots)):
+        hop = row["hopping"] * sum(Dagger(c(i, spin)) * c(j, spin) for spin in SPINS)
+        hamiltonian += hop + Dagger(hop) + row["between"] * charges[i] * charges[j]
     leads = [
-        ermea.Lead(name, [c(site, spin) for spin in SPINS], band, mu, 1 / dot["temperature"])
-        for name, site, mu in (("L", 0, -bias / 2), ("R", 1, bias / 2))
+        ermea.Lead(name, [c(site, spin) for spin in SPINS], band, mu, 1 / row["temperature"])
+        for name, site, mu in (("L", 0, -bias / 2), ("R", dots - 1, bias / 2))
     ]
-    model, grid = ermea.Model(hamiltonian, leads), {"gate": cases.MAP_GATES, "V": cases.MAP_BIASES}
+    return ermea.Model(hamiltonian, leads)
+
+
+def report_map(model, equation, gates, biases, repeats, **options):
     seconds, result = cases.fastest(
-        lambda _: ermea.sweep(model, equation, grid, lamb_shift=False), 5
+        lambda _: ermea.sweep(model, equation, {"gate": gates, "V": biases}, **options), repeats
     )
     cases.report(seconds=seconds, current=result["current"].sel(lead="L").values.ravel().tolist())
+
+
+def double_dot(equation):
+    dot = cases.DOUBLE_DOT
+    model = row_model(2, dot, ermea.Flat(dot["half_width"], dot["gamma"] / (2 * np.pi)))
+    report_map(model, equation, cases.MAP_GATES, cases.MAP_BIASES, 5, lamb_shift=False)
+
+
+def dot_row(dots):
+    row, dots = cases.DOT_ROW, int(dots)
+    model = row_model(dots, row, ermea.WideBand(row["gamma"] / (2 * np.pi)))
+    report_map(model, "fourth_order", *cases.row_map(dots), 3)
+
+
+def benzene_blockade():
+    model = benzene_on(ermea.WideBand(cases.BENZENE["density"]))
+    seconds, state = cases.fastest(
+        lambda _: ermea.solve(model, "fourth_order", {"V": 0.2}, window=0.1, rtol=1e-3), 1
+    )
+    cases.report(
+        seconds=seconds, current=[state.current["L"]], unknowns=state.dimension, error=state.error
+    )
 
 
 def timed_benzene(bias, repeats, **options):
