@@ -73,7 +73,7 @@ def by_lead(values):
 
 # An edge of the flat band lies near a transition.
 @pytest.mark.filterwarnings("ignore::ermea.NegativePopulationWarning")
-@pytest.mark.parametrize("name", [name for name in CASES if "RTD" not in name])
+@pytest.mark.parametrize("name", CASES)
 def test_currents(name):
     # QmeQ takes principal values to 1e-6.
     case, state = CASES[name], solved(CASES[name])

@@ -9,6 +9,7 @@ from plain_operators import channel_terms, number, term, with_adjoint
 
 FOURTH_ORDER_CASES = {x["name"]: x for x in json.loads((DATA / "fourth_order.json").read_text())}
 BANDS = ("wide", "lorentzian", "both")
+FEATURES = ("plain", "degenerate", "pairing", "spin", "oscillator", "bosons", "collapse")
 
 
 def _complex(rng, *shape):
@@ -49,6 +50,46 @@ def free_model(seed, bands, modes=None, leads=None):
         }
 
     return {"fermions": modes, "hamiltonian": hamiltonian, "leads": list(map(lead, range(leads)))}
+
+
+def _count(k):
+    return ("c+", k), ("c", k)
+
+
+def interacting_model(seed, bands, feature="plain"):
+    """A free model with a repulsion, and with one of `FEATURES`."""
+    rng = np.random.default_rng([seed, FEATURES.index(feature), 1])
+    modes = 3 if feature in ("plain", "degenerate") else 2
+    # With fewer channels than degenerate modes, one mode would be dark.
+    leads = 3 if feature == "degenerate" or seed % 3 == 2 else 2
+    model = with_amplitudes(free_model(seed, bands, modes, leads), 1.5)
+    H, pairs = model["hamiltonian"], list(combinations(range(modes), 2))
+    repulsion = rng.uniform(0.5, 2, len(pairs))
+    hop = term(0.3 * _complex(rng), ("c+", 0), ("c", 1))
+    match feature:
+        case "degenerate":
+            H, repulsion = [term(-0.4, *_count(k)) for k in range(modes)], [1.0] * len(pairs)
+        case "pairing":
+            H = H + with_adjoint(term(0.4 * _complex(rng), ("c", 0), ("c", 1)))
+        case "spin":
+            model["spins"] = [0.5]
+            H = [*H, term(0.3, ("Sz", 0)), term(0.5, *_count(0), ("Sz", 0))]
+            H += with_adjoint(term(0.3 * _complex(rng), ("c+", 0), ("c", 1), ("S-", 0)))
+        case "oscillator":
+            model["oscillators"] = [2]
+            H = [*H, term(0.7, ("b+", 0), ("b", 0)), *with_adjoint(term(0.4, *_count(0), ("b", 0)))]
+        case "bosons":
+            spectrum = {"kind": "ohmic", "strength": 0.02, "cutoff": 3.0}
+            bath = {"name": "phonons", "kind": "bosons", "spectrum": spectrum, "beta": 2.5}
+            model["baths"] = [bath | {"couplings": [with_adjoint(hop)]}]
+        case "collapse":
+            model["baths"] = [
+                {"name": "decay", "kind": "collapse", "operator": [hop], "rate": 0.05},
+                {"name": "loss", "kind": "collapse", "operator": [term(1, ("c", 1))], "rate": 2e-3},
+            ]
+    H = H + [term(U, *_count(i), *_count(j)) for U, (i, j) in zip(repulsion, pairs, strict=True)]
+    observables = {"count": [term(1, *_count(0))], "hop": [hop]}
+    return model | {"hamiltonian": H, "observables": observables}
 
 
 def with_leads(description, change):
