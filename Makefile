@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PEER_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.9*/bin/python) python3.9)
 PEER = .venv-peer
 
-.PHONY: demo test test-slow lint check-generated check-install reproduce equations bench bench-large
+.PHONY: demo test test-slow lint check-generated check-install reproduce equations cotunnelling bench bench-large
 
 demo: $(VENV)/.plain
 	$(BIN)/ermea demo -o output
@@ -32,6 +32,9 @@ reproduce: $(VENV)/.plain
 
 equations: $(VENV)/.plain
 	$(BIN)/python docs/scripts/equations.py
+
+cotunnelling: $(VENV)/.plain
+	$(BIN)/python docs/scripts/cotunnelling.py
 
 bench: $(VENV)/.development
 	-@$(MAKE) --no-print-directory $(PEER)/.ready
