@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
@@ -24,6 +24,13 @@ from ermea.runtime.system import Array
 
 # Elements that an integral is evaluated on at a time, so that its steps stay in the cache.
 _AT_ONCE = 8000
+
+Values = list[Array]
+Store = dict[Hashable, Values]
+"""A table's values, by its splittings."""
+
+Stores = dict[Hashable, Store]
+"""Those of all inner lines, by their leads and the outer line's nodes."""
 
 
 class Splittings:
@@ -68,13 +75,19 @@ class Channels:
 
 
 class _Table:
-    """Functions of the splittings, which are evaluated for as many of them as were asked for."""
+    """Functions of the splittings, evaluated for as many of them as are asked for.
+
+    With a `store` they are evaluated for all at once, and equal sectors share them.
+    """
 
     def __init__(
-        self, function: Callable[[Array], list[Array]], splittings: Splittings, *, stores: bool
+        self,
+        function: Callable[[Array], Values],
+        splittings: Splittings,
+        store: Store | None = None,
     ) -> None:
-        self._function, self._splittings, self._stores = function, splittings, stores
-        self._known: dict[SectorPair, list[Array]] = {}
+        self._function, self._splittings, self._store = function, splittings, store
+        self._known: dict[SectorPair, Values] = {}
 
     def filter(self, X: BySector, which: int = 0) -> BySector:
         """X times one of the functions."""
@@ -84,21 +97,23 @@ class _Table:
 
         return X.map(filtered)
 
-    def _covering(self, row: Sector, column: Sector, matrix: Array) -> list[Array]:
-        shape = matrix.shape[ROW:NODE]
-        if (row, column) in self._known:
-            known = self._known[row, column]
-            if known[0].shape[ROW] >= shape[0] and known[0].shape[COLUMN] >= shape[1]:
-                return known
-        if self._stores:
-            shape = self._splittings.counts[row], self._splittings.counts[column]
-        found = self._known[row, column] = self._function(
-            self._splittings.between(row, column, shape)
-        )
+    def _covering(self, row: Sector, column: Sector, matrix: Array) -> Values:
+        known, shape = self._known.get((row, column)), matrix.shape[ROW:NODE]
+        if known and known[0].shape[ROW] >= shape[0] and known[0].shape[COLUMN] >= shape[1]:
+            return known
+        if self._store is None:
+            found = self._function(self._splittings.between(row, column, shape))
+        else:
+            counts = self._splittings.counts
+            w = self._splittings.between(row, column, (counts[row], counts[column]))
+            key = w.shape, w.tobytes()
+            found = self._store[key] = self._store.get(key) or self._function(w)
+        self._known[row, column] = found
         return found
 
     def forget(self) -> None:
-        if not self._stores:
+        """What is not stored is too large to keep."""
+        if self._store is None:
             self._known.clear()
 
 
@@ -111,7 +126,7 @@ class Outer:
         self.channels, self.splittings = channels, splittings
         self.x, self._left, self._right = (each[:, None, None, None, None] for each in nodes)
         self.L = channels.L.map(lambda _, __, L: L.swapaxes(CHANNEL, NODE).take(owner, axis=NODE))
-        self._propagator = _Table(lambda w: [1 / (self.x - w)], splittings, stores=False)
+        self._propagator = _Table(lambda w: [1 / (self.x - w)], splittings)
         belongs = owner[:, None] == np.arange(len(channels.couplings))
         self._sums = np.concatenate(np.broadcast_arrays(belongs, nodes.x[..., None] * belongs), -1)
 
@@ -151,12 +166,17 @@ class Outer:
 
 
 class Inner:
-    def __init__(self, channels: Channels, outer: Outer, stores: bool) -> None:
+    def __init__(self, channels: Channels, outer: Outer, stores: Stores | None) -> None:
         self.L, self._channels = channels.L, channels
+
+        def store(nodes: bytes) -> Store | None:
+            key = nodes, tuple(channels.leads), tuple(channels.lead_of)
+            return None if stores is None else stores.setdefault(key, {})
+
+        self._alone = _Table(self._integrals, outer.splittings, store(b""))
         self._within = _Table(
-            lambda w: self._integrals(w - outer.x), outer.splittings, stores=stores
+            lambda w: self._integrals(w - outer.x), outer.splittings, store(outer.x.tobytes())
         )
-        self._alone = _Table(self._integrals, outer.splittings, stores=stores)
 
     def _integrals(self, z: Array) -> list[Array]:
         """Left and right, by channel."""

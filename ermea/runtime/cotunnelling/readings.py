@@ -15,6 +15,7 @@ from ermea.runtime.tolerances import SIZEABLE, UNDERFLOW
 
 # A current stands clear of its rounding by this factor.
 _CLEAR = 1000.0
+_CARRIED = 0.1
 
 
 class Readings(NamedTuple):
@@ -38,7 +39,9 @@ class Readings(NamedTuple):
         if len(scale) == leads:
             # An energy current may cancel, but counts beside what the electrons could carry.
             carried = np.ptp(drive.potentials, axis=0) + 1 / drive.betas.min(axis=0)
-            scale = np.concatenate((scale, np.maximum(np.abs(currents[leads:]), scale * carried)))
+            scale = np.concatenate(
+                (scale, np.maximum(np.abs(currents[leads:]), _CARRIED * scale * carried))
+            )
         return cls(generator, x, currents, scale)
 
     def distance(self, other: Readings) -> float:

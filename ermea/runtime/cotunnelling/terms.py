@@ -12,7 +12,7 @@ from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.assembly.space import KeptSpace, pack
 from ermea.runtime.baths.bath import Bath
 from ermea.runtime.charges import ChargeStep, Sector
-from ermea.runtime.cotunnelling.open_lines import Channels, Inner, Outer, Splittings
+from ermea.runtime.cotunnelling.open_lines import Channels, Inner, Outer, Splittings, Stores
 from ermea.runtime.cotunnelling.operators import COLUMN, ROW, BySector
 from ermea.runtime.cotunnelling.sum_rules import sum_rule
 from ermea.runtime.cotunnelling.weights import LeadWeights
@@ -24,7 +24,7 @@ from ermea.runtime.system import Array
 _REACH = 1.5
 _FINER = 0.02
 # Elements of one operator between two open lines. Up to this many, their integrals are kept.
-_MOST_STORED = 1_000_000
+_MOST_STORED = 3_000_000
 # With more, the nodes are taken a part at a time.
 _MOST_AT_ONCE = 8_000_000
 # From this many states in a sector on, it pays to treat a σ among few of them apart.
@@ -168,7 +168,7 @@ class Terms:
 
     def _new_lines(self) -> Iterator[tuple[int, Outer, Sequence[Inner]]]:
         """Each line of an entering electron, with how many it stands for and those within it."""
-        stores = self._elements <= _MOST_STORED
+        stores: Stores | None = {} if self._elements <= _MOST_STORED else None
         for (step, particles), channels in self._channels.items():
             if particles > 0 and (share := self._space.folding.share(step)):
                 parts = 1 + self._elements // _MOST_AT_ONCE
