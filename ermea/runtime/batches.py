@@ -33,7 +33,7 @@ FAILURES = (ValueError, ArithmeticError, MemoryError, ConvergenceError)
 
 _FEWEST_IN_BATCH = 3
 # The matrices of a batch should fit in the processor's cache.
-_BATCH_ELEMENTS, _WITH_COTUNNELLING = 2_500_000, 50_000
+_BATCH_ELEMENTS, _WITH_COTUNNELLING = 2_500_000, 120_000
 
 
 class SolvedBatch(NamedTuple):

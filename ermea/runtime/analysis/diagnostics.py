@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ermea.runtime.analysis.cutoffs import top_weights
 from ermea.runtime.analysis.kondo import kondo_logarithm
 from ermea.runtime.analysis.low_symmetry import low_states_fall_apart
+from ermea.runtime.analysis.observables import reservoir_currents
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.charges import Charges, ChargeStep, Sector
@@ -28,9 +29,10 @@ from ermea.runtime.errors import (
     StrongCouplingWarning,
 )
 from ermea.runtime.linear.direct import DirectSolver
+from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.outcome import Outcome
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import MOST_NOISE, NEGLIGIBLE, SIZEABLE, UNDERFLOW
+from ermea.runtime.tolerances import CANCELLED, MOST_NOISE, NEGLIGIBLE, SIZEABLE, UNDERFLOW
 
 MIXING = 0.1
 """Past this coupling over splitting, the coherence of two states is no perturbation."""
@@ -70,8 +72,8 @@ def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
 
 def doubts(generator: Generator, x: Array, tolerance: float, gap: float = np.inf) -> list[Doubt]:
     """`gap` is the window that terms of fourth order act within."""
-    second = generator.second_order
-    found = _of_second_order(second, x) if second is generator else _of_fourth_order(second, x, gap)
+    plain = generator.second_order is generator
+    found = _of_second_order(generator, x) if plain else _of_fourth_order(generator, x, gap)
     return [*found, *_cutoffs(generator, x, tolerance), *_signless_calls(generator)]
 
 
@@ -106,8 +108,8 @@ def _of_second_order(generator: Generator, x: Array) -> list[Doubt]:
     ]
 
 
-def _of_fourth_order(generator: Generator, x: Array, gap: float) -> list[Doubt]:
-    space = generator.space
+def _of_fourth_order(with_currents: Generator, x: Array, gap: float) -> list[Doubt]:
+    generator, space = with_currents.second_order, with_currents.space
     negative, populations = _negative_population(space, x), x[space.diagonal]
     virtual = _virtual_populations(generator, populations)
     # Where only cotunnelling fills and empties a state, the next order moves it by this much.
@@ -134,6 +136,12 @@ def _of_fourth_order(generator: Generator, x: Array, gap: float) -> list[Doubt]:
             _broadening(
                 generator, populations - _VIRTUAL_MARGIN * virtual, _WIDTHS_WITH_COTUNNELLING
             ),
+        ),
+        Doubt(
+            StrongCouplingWarning,
+            "the currents lower the entropy, at the rate {:.2g}. They are smaller than the next "
+            "order, which flows even without a bias: weaken the coupling, or raise the bias",
+            _entropy_loss(with_currents, x),
         ),
         Doubt(
             KondoWarning,
@@ -242,6 +250,23 @@ def _broadening(generator: Generator, populations: Array, resonant_widths: float
                 strong &= (resonant_widths * total > distance) & (widths[:, k] > SIZEABLE * total)
                 worst = np.maximum(worst, (total * strong).max(axis=(0, 1), initial=0.0))
     return worst
+
+
+def _entropy_loss(generator: Generator, x: Array) -> Array:
+    """The rate at which that of the reservoirs falls, where it clearly does."""
+    couplings, drive = generator.couplings, generator.couplings.drive
+    if drive.is_pumped or not np.isfinite(drive.betas).all():
+        return generator.space.batch.zeros()
+    flows, leads = reservoir_currents(generator, x), len(couplings.leads)
+    # What is conserved is taken out first, so that its errors do not count.
+    potentials = (drive.betas * drive.potentials)[:leads]
+    potentials = potentials - potentials.mean(axis=0) * any(couplings.charges.particles)
+    betas = drive.betas - drive.betas[:leads].mean(axis=0)
+    terms = np.concatenate((betas * flows["energy_current"], -potentials * flows["current"]))
+    loss, gross = terms.sum(axis=0), ErrorNorm(generator, x).gross[:leads]
+    forces = np.abs(potentials) + np.abs(betas / drive.betas).max(axis=0)
+    unsure = SIZEABLE * np.abs(terms).sum(axis=0) + CANCELLED * (gross * forces).sum(axis=0)
+    return np.where(drive.is_on & (loss > unsure), loss, 0.0)
 
 
 def _virtual_populations(generator: Generator, populations: Array) -> Array:

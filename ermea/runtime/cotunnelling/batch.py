@@ -1,6 +1,12 @@
-"""The steady states of a small model at many points, with the terms known on every element."""
+"""The steady states of a small model at many points.
+
+The terms are applied to every element with a rough expansion of the Fermi function, which gives a
+matrix to invert. Two steps with finer ones, each on the state alone, then refine the solution.
+"""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 
@@ -9,49 +15,70 @@ from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.cotunnelling.known import WithCurrents
 from ermea.runtime.cotunnelling.readings import Readings
 from ermea.runtime.cotunnelling.scales import among, first_accuracy
-from ermea.runtime.cotunnelling.terms import Image, Terms
+from ermea.runtime.cotunnelling.terms import HigherTerms
 from ermea.runtime.linear.batch import stacked_matrix
 from ermea.runtime.system import Array
 from ermea.runtime.tolerances import EPSILON
 
 
+class _Inverse:
+    """Of K, with the trace in place of the first population's equation, which the rest imply."""
+
+    def __init__(self, second: Generator, terms: Array) -> None:
+        space, self._fastest = second.space, second.couplings.strongest
+        self._chosen = chosen = np.flatnonzero(space.allowed)
+        self._is_population = (space.row == space.column)[chosen]
+        self._matrix = np.moveaxis(stacked_matrix(second, chosen), -1, 0)
+        self._matrix += terms[:, chosen[:, None], chosen]
+        self._matrix[:, 0] = self._fastest * self._is_population
+        self._inverse = np.linalg.inv(self._matrix)
+
+    def solve(self, source: Array, trace: float = 0.0) -> Array:
+        """The x of this trace with K x + source = 0."""
+        x, right = np.zeros(source.shape), -source[self._chosen]
+        right[0] = trace * self._fastest
+        x[self._chosen] = _times(self._inverse, right)
+        return x
+
+    def residual(self, x: Array, *, moduli: bool = False) -> Array:
+        """K x, or the sum of the moduli of its terms."""
+        change, parts = np.zeros(x.shape), (self._matrix, x[self._chosen])
+        change[self._chosen] = _times(*(map(np.abs, parts) if moduli else parts))
+        return change
+
+    @property
+    def slowness(self) -> Array:
+        """The longest relaxation time, beside the shortest. It shows a second steady state."""
+        among_populations = self._inverse[:, self._is_population][..., self._is_population]
+        return np.asarray(self._fastest * np.abs(among_populations).max(axis=(1, 2)))
+
+
 def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Generator, Array, Array]:
     """A generator with their currents, the packed states, and the error of each."""
     space, accuracy = second.space, first_accuracy(problem.options.tolerance)
-    chosen, points = np.flatnonzero(space.allowed), space.batch.size
     kept = among(space.with_gap(problem.options.gap), space) & space.allowed
     vectors = np.eye(space.size)[kept]
-    image = Terms(problem, space, accuracy).apply(vectors[None])
-    change, particles, energy = (np.swapaxes(each, 1, 2) @ vectors for each in image)
-    generator = WithCurrents(second, *(np.moveaxis(each, 0, -1) for each in (particles, energy)))
+    rough = HigherTerms(problem, space, accuracy**0.5).apply(vectors[None])
+    rough = rough.map(lambda image: image.swapaxes(1, 2) @ vectors)
+    inverse = _Inverse(second, rough.change)
+    x = inverse.solve(space.batch.zeros(space.size), trace=1.0)
 
-    matrix = np.moveaxis(stacked_matrix(second, chosen), -1, 0) + change[:, chosen[:, None], chosen]
-    # The trace takes the place of the equation of one population, which the others imply.
-    is_population = (space.row == space.column)[chosen]
-    fastest = problem.couplings.strongest
-    matrix[:, 0] = fastest * is_population
-    inverse = np.linalg.inv(matrix)
+    trace, steps = (space.row == space.column)[:, None], []
+    for trial in (False, True):
+        found = HigherTerms(problem, space, accuracy, trial=trial).apply((x.T * kept)[:, None])
+        missing = found.map(lambda image: image[:, 0].T).less(rough.map(partial(_times, x=x)))
+        x = x + inverse.solve(inverse.residual(x) + missing.change)
+        # As functionals, the currents that the rough terms miss are multiples of the trace.
+        flows = zip(rough[1:], missing[1:], strict=True)
+        currents = (np.moveaxis(known, 0, -1) + rest[:, None] * trace for known, rest in flows)
+        steps.append(Readings.under(WithCurrents(second, *currents), x))
 
-    def respond(source: Array) -> Array:
-        source, x = source[:, chosen, None], np.zeros((space.size, points))
-        source[:, 0] = 0
-        x[chosen] = -(inverse @ source)[..., 0].T
-        return x
+    before, last = steps
+    rounding = inverse.solve(4 * EPSILON * inverse.residual(x, moduli=True))
+    error = last.distance(before) + last.effect(rounding) + last.rounding
+    return last.generator, x, error + EPSILON * inverse.slowness
 
-    x = np.zeros((space.size, points))
-    x[chosen] = fastest * inverse[..., 0].T
-    residual, size = np.zeros((2, points, space.size))
-    residual[:, chosen] = (matrix @ x[chosen].T[..., None])[..., 0]
-    x += respond(residual)
 
-    readings, column = Readings.under(generator, x), x.T[..., None]
-    found = Terms(problem, space, accuracy, trial=True).apply((x.T * kept)[:, None])
-    usual = Image(change, particles, energy).map(lambda terms: (terms @ column).swapaxes(1, 2))
-    finer = found.less(usual).map(lambda values: values[:, 0].T)
-    error = 2 * readings.effect(respond(finer.change.T), finer)
-
-    size[:, chosen] = 4 * EPSILON * (np.abs(matrix) @ np.abs(column[:, chosen]))[..., 0]
-    error += readings.effect(respond(size), finer.map(np.zeros_like))
-    # What rounding could do to any state shows whether there are several steady ones.
-    relaxation = fastest * np.abs(inverse[:, is_population][..., is_population]).max(axis=(1, 2))
-    return generator, x, error + EPSILON * relaxation
+def _times(matrices: Array, x: Array) -> Array:
+    """Matrices have the points first, and vectors last."""
+    return np.asarray((matrices @ x.T[..., None])[..., 0].T)

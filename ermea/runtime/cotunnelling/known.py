@@ -50,9 +50,17 @@ class SecondOrder:
     def returned(self, x: Array) -> Array:
         """The change of x if all of it went back to the lowest level that it is connected with."""
         diagonal, change = self.generator.space.diagonal, -x
-        filling = np.bincount(self._part, x[diagonal]) / np.where(self._traces, self._traces, 1)
-        change[diagonal] += filling[self._part] * self.ground[diagonal]
+        change[diagonal] += self._filling(x) * self.ground[diagonal]
         return change
+
+    def normalised(self, x: Array) -> Array:
+        filling = self._filling(x)[self.generator.space.row]
+        return np.divide(x, filling, out=np.zeros(len(x)), where=self.reached)
+
+    def _filling(self, x: Array) -> Array:
+        """For each state, the trace of its part over that which belongs there."""
+        traces = np.bincount(self._part, x[self.generator.space.diagonal])
+        return np.asarray(traces / np.where(self._traces, self._traces, 1))[self._part]
 
 
 def _parts(generator: Generator) -> Array:
@@ -179,14 +187,16 @@ class _CorrectedSolver:
         self._known, self._plain = known, known.second.solver
         self.exact, self.trust = self._plain.exact, max(self._plain.trust, SIZEABLE)
         vectors, responses = known.directions.vectors, known.directions.responses
-        try:
-            self._inverse = np.linalg.inv(np.eye(len(vectors)) + vectors @ responses.T)
-        except np.linalg.LinAlgError:
-            raise ConvergenceError("the equation has no single steady state") from None
+        # Slow states make this ill-conditioned. A solve then leaves a small residual, which is
+        # all that is needed, and a product with the inverse does not.
+        self._among_known = np.eye(len(vectors)) + vectors @ responses.T
 
     def solve_traceless(self, b: Array) -> Array:
         directions, x = self._known.directions, self._plain.solve_traceless(b)
-        x -= self._inverse @ (directions.vectors @ x) @ directions.responses
+        try:
+            x -= np.linalg.solve(self._among_known, directions.vectors @ x) @ directions.responses
+        except np.linalg.LinAlgError:
+            raise ConvergenceError("the equation has no single steady state") from None
         return x
 
     def steady_state(self) -> Array:

@@ -11,11 +11,12 @@ from ermea.runtime.cotunnelling.terms import Image
 from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import SIZEABLE, UNDERFLOW
+from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING, UNDERFLOW
 
 # A current stands clear of its rounding by this factor.
 _CLEAR = 1000.0
-_CARRIED = 0.1
+# The least scale of a current without a bias, beside the flux each way; and of an energy current.
+_IDLE, _CARRIED = 0.1, 0.1
 
 
 class Readings(NamedTuple):
@@ -35,24 +36,32 @@ class Readings(NamedTuple):
         norm, drive = ErrorNorm(generator, x), generator.couplings.drive
         leads, currents = len(generator.couplings.leads), _currents(generator, x)
         # Without a bias, what flows is of higher order and needs no digits of its own.
-        scale = np.where(drive.is_on, norm.scale, np.maximum(norm.scale, SIZEABLE * norm.gross))
+        scale = np.where(drive.is_on, norm.scale, np.maximum(norm.scale, _IDLE * norm.gross))
         if len(scale) == leads:
-            # An energy current may cancel, but counts beside what the electrons could carry.
-            carried = np.ptp(drive.potentials, axis=0) + 1 / drive.betas.min(axis=0)
-            scale = np.concatenate(
-                (scale, np.maximum(np.abs(currents[leads:]), _CARRIED * scale * carried))
-            )
+            # A lead's energy current may cancel, but counts beside what its electrons could carry.
+            carried = _CARRIED * (np.ptp(drive.potentials, axis=0) + 1 / drive.betas.min(axis=0))
+            energy = np.maximum(np.abs(currents[leads:]), carried * scale.max(axis=0))
+            scale = np.concatenate((scale, energy))
         return cls(generator, x, currents, scale)
 
-    def distance(self, other: Readings) -> float:
-        return float(self._size(self.x - other.x, self.currents - other.currents))
-
-    def effect(self, change: Array, image: Image) -> Array:
-        """That of a change in σ, together with the currents of some further terms."""
+    @property
+    def rounding(self) -> Array:
+        """The terms of an energy current are of the size Γ², however small their sum is."""
         couplings = self.generator.couplings
-        particles = couplings.channels_by_reservoir(image.particles)[: len(couplings.leads)]
-        direct = np.concatenate((particles, image.energy))
-        return self._size(change, _currents(self.generator, change) + direct)
+        width = couplings.strength[couplings.particles > 0].sum()
+        scale = self.scale[len(couplings.leads) :][: len(couplings.leads)].min(axis=0)
+        return np.asarray(SUM_ROUNDING / 2 * width * (width / scale))
+
+    def distance(self, other: Readings) -> Array:
+        return self._size(self.x - other.x, self.currents - other.currents)
+
+    def effect(self, change: Array, image: Image | None = None) -> Array:
+        """That of a change in σ, together with the currents of some further terms."""
+        currents, couplings = _currents(self.generator, change), self.generator.couplings
+        if image is not None:
+            particles = couplings.channels_by_reservoir(image.particles)[: len(couplings.leads)]
+            currents += np.concatenate((particles, image.energy))
+        return self._size(change, currents)
 
     def _size(self, change: Array, currents: Array) -> Array:
         sizes = [

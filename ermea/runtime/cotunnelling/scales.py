@@ -14,7 +14,7 @@ from ermea.runtime.truncation.thresholds import choose_space
 # The sum of the cubes of the sectors' sizes: where thresholds start, and the factor between two.
 _CHEAP, _GROWTH = 1e6, 3.0
 # In blockade, a current is far smaller than the terms that it is made of.
-_MARGIN = 0.005
+_MARGIN = 0.002
 # The share of the virtual states that the lowest threshold may leave out.
 _LEFT_OUT = 0.03
 

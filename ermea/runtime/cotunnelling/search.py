@@ -21,7 +21,7 @@ from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.cotunnelling.known import Known, SecondOrder
 from ermea.runtime.cotunnelling.readings import Readings
 from ermea.runtime.cotunnelling.scales import among, kept_space, lowest_threshold, thresholds
-from ermea.runtime.cotunnelling.terms import Terms
+from ermea.runtime.cotunnelling.terms import HigherTerms
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.steady import Solution, iterate
 from ermea.runtime.resources import require_memory
@@ -63,12 +63,12 @@ class Search:
         self, problem: Problem, second: SecondOrder, tolerance: float, accuracy: float
     ) -> None:
         self.problem, self.second = problem, second
-        self._tolerance, self._accuracy = tolerance, accuracy
+        self.tolerance, self._accuracy = tolerance, accuracy
         self._space = space = second.generator.space
         self._kept = among(kept_space(problem), space) & second.reached
         self._thresholds = thresholds(space, problem.virtual_threshold)
         self._is_small = len(self._thresholds) == 1
-        self._terms = Terms(problem, space, accuracy)
+        self._terms = HigherTerms(problem, space, accuracy)
 
     def passes(self) -> Iterator[Progress]:
         """The first has the terms on single elements only, with every virtual state."""
@@ -88,7 +88,7 @@ class Search:
             yield (last := self._next(last, threshold))
 
     def is_settled(self, last: Progress) -> bool:
-        return last.error <= max(self._tolerance / 2, last.solution.error)
+        return last.error <= max(self.tolerance / 2, last.solution.error)
 
     def _next(self, last: Progress, threshold: float) -> Progress:
         known, before, _, _, sensitivity, roughness = last
@@ -100,7 +100,7 @@ class Search:
                 vectors, self._terms_for(threshold, accuracy).apply(vectors[None])
             )
             solution = self._solved(known, before.x)
-            change = Readings.of(solution).distance(Readings.of(before))
+            change = float(Readings.of(solution).distance(Readings.of(before)))
             # A change by rounding alone says nothing of what the next direction would do.
             sensitivity = max(sensitivity, (change - solution.error - before.error) / weight)
             if accuracy > self._accuracy:
@@ -115,7 +115,10 @@ class Search:
 
     def expansion_error(self, last: Progress) -> float:
         """From the change that a finer expansion of the Fermi function makes."""
-        solution, terms = last.solution, partial(Terms, self.problem, self._space, self._accuracy)
+        solution, terms = (
+            last.solution,
+            partial(HigherTerms, self.problem, self._space, self._accuracy),
+        )
         x = (solution.x - last.known.unknown_part(solution.x)) * self._kept
         if self._is_small:
             finer, usual = terms(trial=True).apply(x[None, None]), last.known.image(x)
@@ -145,20 +148,26 @@ class Search:
         above = slow & ~among(kept_space(self.problem).with_gap(np.inf), space)
         return known.draining(_unit_vectors(above)) if above.any() else known
 
-    def _terms_for(self, threshold: float, accuracy: float) -> Terms:
+    def _terms_for(self, threshold: float, accuracy: float) -> HigherTerms:
         if threshold == self._thresholds[-1] and accuracy == self._accuracy:
             return self._terms
-        return Terms(self.problem, self._space, accuracy, self.problem.ranking.below(threshold))
+        return HigherTerms(
+            self.problem, self._space, accuracy, self.problem.ranking.below(threshold)
+        )
 
     def _accuracy_for(self, effect: float) -> float:
         """A small model gains more by keeping its integrals than by rougher ones."""
-        allowed = _ROUGHEST * self._tolerance / max(_SAFETY * effect, self._tolerance)
+        allowed = _ROUGHEST * self.tolerance / max(_SAFETY * effect, self.tolerance)
         return self._accuracy if self._is_small else max(allowed, self._accuracy)
 
     def _solved(self, known: Known, guess: Array | None = None) -> Solution:
         start = known.solver.steady_state() if guess is None else guess
+        if known.solver.exact:
+            # After this step, the iteration mostly has only to confirm the state.
+            start = start - known.solver.solve_traceless(known.generator.residual(start))
+        start = self.second.normalised(start)
         return iterate(
-            known.generator, known.solver, start, max(0.02 * self._tolerance, FINEST_RTOL)
+            known.generator, known.solver, start, max(0.02 * self.tolerance, FINEST_RTOL)
         )
 
     def _unknown(self, known: Known, x: Array, threshold: float = np.inf) -> Array:

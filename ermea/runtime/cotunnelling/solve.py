@@ -31,6 +31,7 @@ from ermea.runtime.truncation.thresholds import choose_space
 _MOST_UNKNOWNS = 3_000_000
 # The error of a current falls in steps as the Fermi function gets more exact, so aim well below.
 _AIM = 0.01
+_ROUNDING = "The energy currents are so far below Γ² that rounding limits them."
 _UNSETTLED = "The iteration on the terms of fourth order did not settle: the series may fail here."
 
 
@@ -47,8 +48,8 @@ def solve_with_cotunnelling(problem: Problem, tolerance: float) -> Outcome:
         accuracy = first_accuracy(tolerance)
         while True:
             outcome = _outcome(Search(problem, second, tolerance, accuracy))
-            excess = 2 * outcome.numerical_error / tolerance
-            if excess <= 1 or accuracy == SUM_ROUNDING or outcome.stopped_by:
+            excess = (outcome.coefficients or 0.0) / max(tolerance / 2, outcome.rounding or 0.0)
+            if excess <= 1 or accuracy == SUM_ROUNDING or outcome.stopped_by == _UNSETTLED:
                 break
             accuracy = max(accuracy * _AIM / excess, SUM_ROUNDING)
     return outcome if problem.options.threshold is not None else with_truncation_error(outcome)
@@ -61,15 +62,17 @@ def _outcome(search: Search) -> Outcome:
             Step(last.threshold, kept_space(problem, last.threshold).unknowns, 0.0, last.error)
         )
     plain = replace(last.solution, generator=search.second.generator)
+    rounding = float(Readings.of(last.solution).rounding)
+    cause = _ROUNDING if rounding > search.tolerance / 2 else ""
     return Outcome(
         problem,
         last.threshold if problem.options.threshold is None else problem.options.threshold,
         replace(last.solution, error=last.solution.error + last.error),
         # The first is before any threshold, and the last is this outcome.
         earlier=tuple(steps[1:-1]),
-        rounding=0.0,
+        rounding=rounding,
         coefficients=search.expansion_error(last) + coefficient_error(plain),
-        stopped_by="" if search.is_settled(last) else _UNSETTLED,
+        stopped_by=cause if search.is_settled(last) else _UNSETTLED,
         kept=kept_space(problem, last.threshold),
     )
 
@@ -97,7 +100,8 @@ def _distance(solution: Solution, problem: Problem) -> float:
     for tolerance in sorted({SIZEABLE, problem.options.tolerance}, reverse=True):
         other = solve_with_cotunnelling(problem, tolerance)
         carried = solution.generator.space.carry(solution.x, other.space)
-        distance = Readings.of(other.solution).distance(Readings.of(solution)._replace(x=carried))
+        own = Readings.of(solution)._replace(x=carried)
+        distance = float(Readings.of(other.solution).distance(own))
         if other.error < distance / 2:
             break
     # An error is also measured against the value that has it.

@@ -48,7 +48,7 @@ class Image(NamedTuple):
         return Image(*map(np.subtract, self, other))
 
 
-class Terms:
+class HigherTerms:
     """On a space with every coherence. `virtual` may leave its highest states out of the sums.
 
     The Fermi function is expanded to `accuracy`, and in a `trial` far more closely.
