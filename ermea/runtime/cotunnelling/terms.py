@@ -112,6 +112,9 @@ class HigherTerms:
 
     def apply(self, vectors: Array) -> Image:
         """`vectors` has the axes (point, vector, pair). Points may share them."""
+        if (count := vectors.shape[1]) > 1 and count * self._elements > _MOST_AT_ONCE:
+            halves = map(self.apply, np.array_split(vectors, 2, axis=1))
+            return Image(*(np.concatenate(x, axis=1) for x in zip(*halves, strict=True)))
         space, couplings = self._space, self._couplings
         shape = space.batch.size, vectors.shape[1]
         half = np.zeros((*shape, space.size), complex)
