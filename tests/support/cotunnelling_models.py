@@ -92,6 +92,14 @@ def interacting_model(seed, bands, feature="plain"):
     return model | {"hamiltonian": H, "observables": observables}
 
 
+def anderson_dot(repulsion, field, bias):
+    """In the middle of its diamond, at T = 1 and Γ = 0.1, between Lorentzian leads."""
+    model = FOURTH_ORDER_CASES["inelastic_cotunnelling"]["model"]
+    H = [term((sign * field - repulsion) / 2, *_count(k)) for k, sign in enumerate((1, -1))]
+    H.append(term(repulsion, *_count(0), *_count(1)))
+    return with_leads(model | {"hamiltonian": H}, lambda x: {"mu": np.sign(x["mu"]) * bias / 2})
+
+
 def with_leads(description, change):
     """`change` gives the entries of a lead that are to be replaced."""
     return description | {"leads": [lead | change(lead) for lead in description["leads"]]}

@@ -4,7 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from cotunnelling_models import BANDS, FEATURES, deviation, interacting_model, with_leads
+from cotunnelling_models import (
+    BANDS,
+    FEATURES,
+    anderson_dot,
+    deviation,
+    interacting_model,
+    with_leads,
+)
 from mixed_checks import assert_same_state
 from mixed_models import mixed_model
 from plain_cotunnelling import PlainCotunnelling
@@ -88,3 +95,20 @@ def test_the_error_covers_a_threshold(cold):
         assert_within_error(state, truth)
         deviations.append(deviation(state, truth, "current"))
     assert deviations[-1] < deviations[0] / 100
+
+
+@pytest.mark.parametrize(
+    ("repulsion", "field", "bias"),
+    [
+        (100, 20, 30),
+        *(
+            pytest.param(*x, marks=pytest.mark.slow)
+            for x in [(80, 20, 30), (100, 20, 24), (100, 4, 10), (140, 20, 30), (200, 0, 30)]
+        ),
+    ],
+)
+def test_a_spin_that_only_cotunnelling_flips(repulsion, field, bias):
+    """The second order's rates are many decades below the fourth's, and may cost no digits."""
+    model = anderson_dot(repulsion, field, bias)
+    state = ermea.solve(mixed_model(model), "fourth_order", rtol=1e-8)
+    assert_within_error(state, PlainCotunnelling(model, 100).steady_state())

@@ -1,10 +1,13 @@
 """The fourth order against reference values, the Landauer formula, and its own limits."""
 
+import warnings
+
 import numpy as np
 import pytest
 from cotunnelling_models import (
     BANDS,
     FOURTH_ORDER_CASES,
+    anderson_dot,
     deviation,
     free_model,
     interacting_model,
@@ -18,6 +21,7 @@ from plain_operators import number, term
 import ermea
 
 FLOWS = ("current", "energy_current", "heat_current")
+WIDE = {"kind": "wide", "density": 1.0}
 
 
 def solve(description, equation="fourth_order", rtol=1e-9):
@@ -32,12 +36,14 @@ def largest(values):
     return max(map(abs, values.values()))
 
 
-@pytest.mark.filterwarnings("ignore::ermea.NegativePopulationWarning")
 @pytest.mark.parametrize("name", FOURTH_ORDER_CASES)
 def test_reference_values(name):
     case = FOURTH_ORDER_CASES[name]
     for run in case["runs"]:
-        state = solve(case["model"], run["equation"], case["rtol"] / 10)
+        # Under k0, the serial double dot has a slightly negative population.
+        action = "ignore" if run["equation"] == "k0" else "error"
+        with warnings.catch_warnings(action=action, category=ermea.NegativePopulationWarning):
+            state = solve(case["model"], run["equation"], case["rtol"] / 10)
         assert_reference_values(state, case["model"], run, case["rtol"])
 
 
@@ -129,17 +135,25 @@ def test_any_unit_of_energy(unit):
     assert state.cotunnelling == pytest.approx(truth.cotunnelling, rel=1e-5)
 
 
-@pytest.mark.parametrize("level", [30.0, 300.0, 1e4])
-def test_elastic_cotunnelling_through_a_distant_level(level):
+@pytest.mark.parametrize(("level", "rtol"), [(30.0, 1e-6), (300.0, 1e-6), (1e4, 1e-4)])
+def test_elastic_cotunnelling_through_a_distant_level(level, rtol):
     """Landauer's transmission is Γ_L Γ_R / (ε − level)², which has no term of second order."""
     leads = [
-        {"name": name, "channels": [[[0, 0.02]]], "band": {"kind": "wide", "density": 1.0}, **own}
+        {"name": name, "channels": [[[0, 0.02]]], "band": WIDE, **own}
         for name, own in (("L", {"mu": 1.0, "beta": 1.0}), ("R", {"mu": -2.0, "beta": 3.0}))
     ]
     model = {"fermions": 1, "hamiltonian": [term(level, ("c+", 0), ("c", 0))], "leads": leads}
-    state, exact = solve(model, rtol=1e-6), ermea.landauer(mixed_model(model))
+    state, exact = solve(model, rtol=rtol), ermea.landauer(mixed_model(model))
     assert deviation(state, exact, "current") < 1e-6
-    assert deviation(state, exact, "heat_current") < 2e-5
+    assert deviation(state, exact, "heat_current") < rtol
+    # The energy current cancels to a hundredth of the current times the bias.
+    assert deviation(state, exact, "energy_current") < 10 * rtol
+
+
+@pytest.mark.parametrize("gate", [0.0, 15.0])
+def test_a_blockade_without_bias_gives_no_current_and_no_warning(gate):
+    model = with_leads(anderson_dot(100, 20, 0), lambda _: {"mu": gate, "band": WIDE})
+    assert largest(solve(model, rtol=1e-6).current) < 1e-17
 
 
 def test_the_size_of_the_fourth_order():

@@ -68,9 +68,10 @@ def test_a_sweep_with_baths():
     assert_equals_single_solves(sweep(model, grid), model, grid)
 
 
-def test_a_sweep_in_processes_to_a_file(tmp_path):
+@pytest.mark.parametrize("jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_sweep_to_a_file(jobs, tmp_path):
     model, grid = double_dot(), {"V": [-9.0, 2.0, 15.0], "gate": [-7.0, 1.0]}
-    result = sweep(model, grid, jobs=2, output=tmp_path / "map.nc")
+    result = sweep(model, grid, jobs=jobs, output=tmp_path / "map.nc")
     assert ermea.load(tmp_path / "map.nc").identical(result)
     assert result.attrs["equation"] == "fourth_order"
     assert_equals_single_solves(result, model, grid)
