@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from ermea.runtime.assembly.ranking import Ranking
+from ermea.runtime.assembly.space import KeptSpace
 from ermea.runtime.charges import Sector, SectorPair
 from ermea.runtime.cotunnelling.operators import (
     CHANNEL,
@@ -34,12 +34,12 @@ Stores = dict[Hashable, Store]
 
 
 class Splittings:
-    """E_a − E_b between the states of two sectors."""
+    """E_a − E_b between the states of two sectors. Lines open into the `virtual` ones only."""
 
-    def __init__(self, ranking: Ranking, counts: Counts) -> None:
-        self._ranking, self.counts = ranking, counts
-        self.complete = counts == ranking.all_states
-        self._energies = {s: ranking.spectrum.energies(s)[:count] for s, count in counts.items()}
+    def __init__(self, space: KeptSpace, virtual: Counts) -> None:
+        self._ranking, self.virtual = space.ranking, virtual
+        self.complete = virtual == space.ranking.all_states
+        self._energies = {s: space.spectrum.energies(s)[:n] for s, n in space.counts.items()}
 
     def between(self, row: Sector, column: Sector, shape: tuple[int, ...]) -> Array:
         """With the axes of a matrix, of which `shape` gives the rows and columns."""
@@ -51,21 +51,49 @@ class Splittings:
     def largest(self, operator: BySector, origin: Array | float = 0.0) -> float:
         """The greatest distance from `origin` of any splitting that an operator may have."""
         largest = 0.0
-        for column, (row, _) in operator.parts.items():
+        for column, (row, matrix) in operator.parts.items():
             gates = self._ranking.offset_between(row, column) - origin
-            rows, columns = self._energies[row], self._energies[column]
+            rows = self._energies[row][: matrix.shape[ROW]]
+            columns = self._energies[column][: matrix.shape[COLUMN]]
             ends = gates.max() + rows[-1] - columns[0], columns[-1] - rows[0] - gates.min()
             largest = max(largest, *ends)
         return float(largest)
 
 
 class Channels:
-    """Jump operators that share a step, each with the weights of its lead."""
+    """Jump operators that share a step, each with the weights of its lead.
 
-    def __init__(self, L: BySector, couplings: list[int], weights: list[LeadWeights]) -> None:
-        self.L, self.couplings, self._adjoint = L, couplings, L.adjoint()
+    `L` is cut to the virtual states. A line closes into any state: that costs little, and an
+    energy current is sensitive to those that are missing.
+    """
+
+    def __init__(
+        self, whole: BySector, virtual: Counts, couplings: list[int], weights: list[LeadWeights]
+    ) -> None:
+        self.whole, self.couplings, self._adjoint = whole, couplings, whole.adjoint()
+        self.L = BySector(
+            {
+                column: (row, matrix[:, :, :, : virtual[row], : virtual[column]])
+                for column, (row, matrix) in whole.parts.items()
+                if row in virtual and column in virtual
+            }
+        )
         self.leads = list(dict.fromkeys(weights))
         self.lead_of = np.array([self.leads.index(each) for each in weights])
+
+    def integrals(self, z: Array) -> Values:
+        """Those of the weights, left and right, by channel."""
+        points = len(self.leads[0].step)
+        flat = np.broadcast_to(z, (points, *z.shape[1:])).reshape(points, -1)
+        values = np.empty((2, points, len(self.leads), flat.shape[1]), complex)
+        width = max(_AT_ONCE // points, 1)
+        for start in range(0, flat.shape[1], width):
+            part = slice(start, start + width)
+            for k, lead in enumerate(self.leads):
+                values[0, :, k, part], values[1, :, k, part] = lead.integrals(flat[:, part])
+        if 1 < len(self.leads) < len(self.couplings):
+            values = values.take(self.lead_of, axis=2)
+        return list(values.reshape(2, points, 1, -1, *z.shape[ROW:]))
 
     def close_left(self, X: BySector) -> BySector:
         return self._adjoint.times(X, product_over_channels)
@@ -104,7 +132,7 @@ class _Table:
         if self._store is None:
             found = self._function(self._splittings.between(row, column, shape))
         else:
-            counts = self._splittings.counts
+            counts = self._splittings.virtual
             w = self._splittings.between(row, column, (counts[row], counts[column]))
             key = w.shape, w.tobytes()
             found = self._store[key] = self._store.get(key) or self._function(w)
@@ -126,7 +154,9 @@ class Outer:
         self.channels, self.splittings = channels, splittings
         self.x, self._left, self._right = (each[:, None, None, None, None] for each in nodes)
         self.L = channels.L.map(lambda _, __, L: L.swapaxes(CHANNEL, NODE).take(owner, axis=NODE))
-        self._propagator = _Table(lambda w: [1 / (self.x - w)], splittings)
+        # No table refers to its line, so that their memory is freed at once.
+        x = self.x
+        self._propagator = _Table(lambda w: [1 / (x - w)], splittings)
         belongs = owner[:, None] == np.arange(len(channels.couplings))
         self._sums = np.concatenate(np.broadcast_arrays(belongs, nodes.x[..., None] * belongs), -1)
 
@@ -158,7 +188,7 @@ class Outer:
             points, vectors, _, rows, columns, nodes = matrix.shape
             sums = matrix.reshape(points, -1, nodes) @ self._sums
             sums = sums.reshape(points, vectors, rows, columns, 2, count)
-            L = corner(self.channels.L.parts[column][1], matrix)[0, 0, ..., 0]
+            L = corner(self.channels.whole.parts[column][1], matrix)[0, 0, ..., 0]
             traces = traces + np.einsum("pvabek,kab->pvek", sums, L.conj())
             parts[column] = row, np.moveaxis(sums[..., 0, :], -1, CHANNEL)[..., None].copy()
         summed = BySector(parts)
@@ -173,24 +203,9 @@ class Inner:
             key = nodes, tuple(channels.leads), tuple(channels.lead_of)
             return None if stores is None else stores.setdefault(key, {})
 
-        self._alone = _Table(self._integrals, outer.splittings, store(b""))
-        self._within = _Table(
-            lambda w: self._integrals(w - outer.x), outer.splittings, store(outer.x.tobytes())
-        )
-
-    def _integrals(self, z: Array) -> list[Array]:
-        """Left and right, by channel."""
-        leads, points = self._channels.leads, len(self._channels.leads[0].step)
-        flat = np.broadcast_to(z, (points, *z.shape[1:])).reshape(points, -1)
-        values = np.empty((2, points, len(leads), flat.shape[1]), complex)
-        width = max(_AT_ONCE // points, 1)
-        for start in range(0, flat.shape[1], width):
-            part = slice(start, start + width)
-            for k, lead in enumerate(leads):
-                values[0, :, k, part], values[1, :, k, part] = lead.integrals(flat[:, part])
-        if 1 < len(leads) < len(self._channels.couplings):
-            values = values.take(self._channels.lead_of, axis=2)
-        return list(values.reshape(2, points, 1, -1, *z.shape[ROW:]))
+        x, splittings = outer.x, outer.splittings
+        self._alone = _Table(channels.integrals, splittings, store(b""))
+        self._within = _Table(lambda w: channels.integrals(w - x), splittings, store(x.tobytes()))
 
     def left(self, X: BySector) -> BySector:
         return self._within.filter(X, 0)

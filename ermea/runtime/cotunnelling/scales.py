@@ -15,7 +15,6 @@ from ermea.runtime.truncation.thresholds import choose_space
 _CHEAP, _GROWTH = 1e6, 3.0
 # In blockade, a current is far smaller than the terms that it is made of.
 _MARGIN = 0.002
-# The share of the virtual states that the lowest threshold may leave out.
 _LEFT_OUT = 0.03
 
 
@@ -47,18 +46,22 @@ def among(kept: KeptSpace, space: KeptSpace) -> Array:
     return found
 
 
-def lowest_threshold(generator: Generator, x: Array) -> float:
-    """The cost that holds nearly all the states to which an electron or a hole takes a state."""
+def virtual_weights(generator: Generator, x: Array) -> Array:
+    """For each state, how strongly an electron or a hole leads there from σ."""
     space = generator.space
-    populations = np.abs(x[space.diagonal])
-    weights = np.zeros(space.state_count)
+    populations, weights = np.abs(x[space.diagonal]), np.zeros(space.state_count)
     for source, target, _, link in generator.cut_links:
         if target is not None and generator.couplings.particles[link.ends.couplings].any():
             weights[target.states] += (
                 np.square(np.abs(link.L)).sum(axis=1) @ populations[source.states]
             )
+    return weights
+
+
+def bulk_cost(space: KeptSpace, weights: Array) -> float:
+    """The cost up to which the states hold nearly all of these weights."""
     order = np.argsort(space.cost)
-    shares = np.cumsum(weights[order])
+    shares = np.cumsum(np.abs(weights[order]))
     return float(space.cost[order][np.searchsorted(shares, (1 - _LEFT_OUT) * shares[-1])])
 
 

@@ -12,7 +12,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,13 @@ import numpy as np
 from ermea.runtime.assembly.problem import Problem
 from ermea.runtime.cotunnelling.known import Known, SecondOrder
 from ermea.runtime.cotunnelling.readings import Readings
-from ermea.runtime.cotunnelling.scales import among, kept_space, lowest_threshold, thresholds
+from ermea.runtime.cotunnelling.scales import (
+    among,
+    bulk_cost,
+    kept_space,
+    thresholds,
+    virtual_weights,
+)
 from ermea.runtime.cotunnelling.terms import HigherTerms
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.steady import Solution, iterate
@@ -38,22 +43,34 @@ _BYTES_PER_ELEMENT = 80
 _SLOW = 3.0
 _SAFETY = 20.0
 # The error of the Fermi function, for a direction whose whole effect is about the tolerance.
-_ROUGHEST = 0.01
+_ROUGHEST = 0.02
 
 
 class Progress(NamedTuple):
-    """What a pass gives."""
+    """What a pass gives. Its error has four parts."""
 
     known: Known
     solution: Solution
     threshold: float
-    error: float
+
+    lag: float
+    """By the part of σ below the threshold on which the terms are still unknown."""
+
+    tail: float = 0.0
+    """By the part above it."""
+
+    truncation: float = 0.0
+    """By the virtual states above it."""
+
+    roughness: float = 0.0
+    """By the directions on which a rough expansion of the Fermi function did."""
 
     sensitivity: float = 0.0
     """The largest change that the terms were seen to make, for a unit of weight."""
 
-    roughness: float = 0.0
-    """The part of the error from directions on which the terms are known roughly."""
+    @property
+    def error(self) -> float:
+        return self.lag + self.tail + self.truncation + self.roughness
 
 
 class Search:
@@ -74,58 +91,65 @@ class Search:
         """The first has the terms on single elements only, with every virtual state."""
         known, top = self._on_single_elements(), self._thresholds[-1]
         solution = self._solved(known)
-        error = np.inf if self._unknown(known, solution.x).any() else 0.0
-        last = first = Progress(known, solution, top, error)
+        lag = np.inf if self._unknown(known, solution.x).any() else 0.0
+        last = first = Progress(known, solution, top, lag)
         yield first
-        lowest = -np.inf if self._is_small else lowest_threshold(self.second.generator, solution.x)
-        rising = (threshold for threshold in self._thresholds if threshold > lowest)
-        for threshold in islice(chain(rising, repeat(top)), _MOST_PASSES):
+        lowest, *higher = self._thresholds_for(solution.x)
+        for _ in range(_MOST_PASSES):
             if self.is_settled(last):
                 return
-            if last.threshold < threshold:
+            # Passes are cheapest at the lowest threshold, so the lag is best removed there.
+            enough = max(self.tolerance / 4, last.truncation * (last.threshold > lowest))
+            if last is first:
+                last = self._next(first._replace(threshold=lowest), _SAFETY)
+            elif higher and last.lag <= enough:
                 # Terms that left states out are of no use beside those that do not.
-                last = last._replace(known=first.known, roughness=0.0)
-            yield (last := self._next(last, threshold))
+                anew = Progress(first.known, last.solution, higher.pop(0), last.lag)
+                last = self._next(anew._replace(sensitivity=last.sensitivity), 2.0)
+            else:
+                last = self._next(last, 0.0)
+            yield last
 
     def is_settled(self, last: Progress) -> bool:
         return last.error <= max(self.tolerance / 2, last.solution.error)
 
-    def _next(self, last: Progress, threshold: float) -> Progress:
-        known, before, _, _, sensitivity, roughness = last
+    def _next(self, last: Progress, doubt: float) -> Progress:
+        """The higher virtual states are taken to add `doubt` times the change of this pass."""
+        known, before, threshold, _, _, truncation, roughness, sensitivity = last
         solution, change = before, 0.0
         if weight := self._weight(direction := self._unknown(known, before.x, threshold)):
             accuracy = self._accuracy_for(weight * self._sensitivity(before, sensitivity))
             vectors = direction[None] / np.linalg.norm(direction)
-            known = known.extended(
-                vectors, self._terms_for(threshold, accuracy).apply(vectors[None])
-            )
+            image = self._terms_for(threshold, accuracy).apply(vectors[None])
+            known = known.extended(vectors, image)
             solution = self._solved(known, before.x)
             change = float(Readings.of(solution).distance(Readings.of(before)))
             # A change by rounding alone says nothing of what the next direction would do.
             sensitivity = max(sensitivity, (change - solution.error - before.error) / weight)
-            if accuracy > self._accuracy:
-                roughness += _SAFETY * accuracy * sensitivity * weight
-        rest = self._weight(self._unknown(known, solution.x))
-        error = _SAFETY * self._sensitivity(solution, sensitivity) * rest + roughness
-        if threshold < self._thresholds[-1]:
-            # What the higher states would add is taken to be less than what the last ones did.
-            error += change * (_SAFETY if last.error == np.inf else 2)
-        _log.info("estimate: %.2g, after a change of %.2g below %.6g", error, change, threshold)
-        return Progress(known, solution, threshold, error, sensitivity, roughness)
+            roughness += 2 * accuracy * sensitivity * weight * (accuracy > self._accuracy)
+        truncation += doubt * change * (threshold < self._thresholds[-1])
+        below = self._below(solution.x, threshold)
+        factor = _SAFETY * self._sensitivity(solution, sensitivity)
+        lag, tail = (
+            factor * self._weight(self._unknown(known, x)) for x in (below, solution.x - below)
+        )
+        found = Progress(known, solution, threshold, lag, tail, truncation, roughness, sensitivity)
+        _log.info(
+            "estimate: %.2g below %.6g, after a change of %.2g", found.error, threshold, change
+        )
+        return found
 
     def expansion_error(self, last: Progress) -> float:
         """From the change that a finer expansion of the Fermi function makes."""
-        solution, terms = (
-            last.solution,
-            partial(HigherTerms, self.problem, self._space, self._accuracy),
-        )
+        solution, space = last.solution, self._space
+        terms = partial(HigherTerms, self.problem, space, self._accuracy)
         x = (solution.x - last.known.unknown_part(solution.x)) * self._kept
         if self._is_small:
             finer, usual = terms(trial=True).apply(x[None, None]), last.known.image(x)
         else:
-            # The low states suffice to show it.
-            lowest = lowest_threshold(self.second.generator, solution.x)
-            low = self.problem.ranking.below(next(t for t in self._thresholds if t > lowest))
+            # The bulk of σ and of its virtual states suffice to show it.
+            x = self._below(x, space.ranking.just_above(bulk_cost(space, x[space.diagonal])))
+            low = space.ranking.below(self._thresholds_for(solution.x)[0])
             finer, usual = (terms(low, trial=trial).apply(x[None, None]) for trial in (True, False))
         difference = finer.less(usual).map(lambda values: values[0, 0])
         try:
@@ -148,6 +172,13 @@ class Search:
         above = slow & ~among(kept_space(self.problem).with_gap(np.inf), space)
         return known.draining(_unit_vectors(above)) if above.any() else known
 
+    def _thresholds_for(self, x: Array) -> list[float]:
+        """Below the bulk of its virtual states, two thresholds could agree and both be wrong."""
+        if self._is_small:
+            return self._thresholds
+        lowest = bulk_cost(self._space, virtual_weights(self.second.generator, x))
+        return [threshold for threshold in self._thresholds if threshold > lowest]
+
     def _terms_for(self, threshold: float, accuracy: float) -> HigherTerms:
         if threshold == self._thresholds[-1] and accuracy == self._accuracy:
             return self._terms
@@ -157,7 +188,7 @@ class Search:
 
     def _accuracy_for(self, effect: float) -> float:
         """A small model gains more by keeping its integrals than by rougher ones."""
-        allowed = _ROUGHEST * self.tolerance / max(_SAFETY * effect, self.tolerance)
+        allowed = _ROUGHEST * self.tolerance / max(effect, 2 * self.tolerance)
         return self._accuracy if self._is_small else max(allowed, self._accuracy)
 
     def _solved(self, known: Known, guess: Array | None = None) -> Solution:
@@ -170,10 +201,12 @@ class Search:
             known.generator, known.solver, start, max(0.02 * self.tolerance, FINEST_RTOL)
         )
 
+    def _below(self, x: Array, threshold: float) -> Array:
+        below = self._space.cost < threshold
+        return np.asarray(x * (below[self._space.row] & below[self._space.column]))
+
     def _unknown(self, known: Known, x: Array, threshold: float = np.inf) -> Array:
-        space, x = self._space, x * self._kept
-        below = space.cost < threshold
-        rest = known.unknown_part(x * (below[space.row] & below[space.column]))
+        rest = known.unknown_part(x := self._below(x, threshold) * self._kept)
         return rest if np.linalg.norm(rest) > SUM_ROUNDING * np.linalg.norm(x) else 0 * rest
 
     def _weight(self, x: Array) -> float:

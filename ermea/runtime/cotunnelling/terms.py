@@ -49,7 +49,7 @@ class Image(NamedTuple):
 
 
 class HigherTerms:
-    """On a space with every coherence. `virtual` may leave its highest states out of the sums.
+    """On a space with every coherence. `virtual` may leave high states out of the inner sums.
 
     The Fermi function is expanded to `accuracy`, and in a `trial` far more closely.
     """
@@ -67,36 +67,42 @@ class HigherTerms:
         assert problem.cotunnelling.cotunnelling is not None
         self._function, self._couplings = problem.cotunnelling.cotunnelling, problem.couplings
         self._space, self._counts = space, virtual or space.counts
-        self._splittings = Splittings(problem.ranking, self._counts)
-        members: dict[tuple[ChargeStep, int], list[int]] = {}
-        for k, each in enumerate(problem.couplings.all):
-            if each.particles and each.norm:
-                members.setdefault((each.step, each.particles), []).append(k)
-        jumps = {key: self._jumps(key[0], chosen) for key, chosen in members.items()}
-        unit = max(map(self._splittings.largest, jumps.values())) or problem.couplings.level_width
-        baths = {x.rates for x in problem.couplings.all if x.particles and x.norm}
-        weights = {x: LeadWeights.of(cast(Bath, x), unit, space.batch.size) for x in baths}
-        self._channels = {
-            key: Channels(
-                jumps[key], chosen, [weights[problem.couplings.all[k].rates] for k in chosen]
-            )
-            for key, chosen in members.items()
-        }
+        self._splittings = Splittings(space, self._counts)
+        self._channels = self._channels_by_step()
         reach = max(map(self._reach, self._channels.values()))
         if trial:
             # Rules of one reach share nodes, and with them some of their errors.
             reach, accuracy = 2 * max(reach, 2.0), _FINER * accuracy
         # Only sums over every state cancel the logarithm.
         self.rule = sum_rule(reach, accuracy, logarithmic=not self._splittings.complete)
-        self._elements = space.batch.size * sum(count**2 for count in self._counts.values())
-        self._elements *= max(len(x.couplings) for x in self._channels.values()) ** 2
-        self._elements *= len(self.rule.nodes)
+        channels = max(len(each.couplings) for each in self._channels.values())
+        pairs = sum(count * space.counts[sector] for sector, count in self._counts.items())
+        self._elements = space.batch.size * pairs * channels**2 * len(self.rule.nodes)
+
+    def _channels_by_step(self) -> dict[tuple[ChargeStep, int], Channels]:
+        """With the step goes whether the electron enters or leaves."""
+        members: dict[tuple[ChargeStep, int], list[int]] = {}
+        baths = {k: x for k, x in enumerate(self._couplings.all) if x.particles and x.norm}
+        for k, each in baths.items():
+            members.setdefault((each.step, each.particles), []).append(k)
+        jumps = {key: self._jumps(key[0], chosen) for key, chosen in members.items()}
+        unit = max(map(self._splittings.largest, jumps.values())) or self._couplings.level_width
+        weights = {
+            rates: LeadWeights.of(cast(Bath, rates), unit, self._space.batch.size)
+            for rates in {each.rates for each in baths.values()}
+        }
+        return {
+            key: Channels(
+                jumps[key], self._counts, chosen, [weights[baths[k].rates] for k in chosen]
+            )
+            for key, chosen in members.items()
+        }
 
     def _jumps(self, step: ChargeStep, members: list[int]) -> BySector:
         spectrum, parts = self._space.spectrum, {}
         operators = [self._couplings.all[k].operator for k in members]
-        for source, count in self._counts.items():
-            if rows := self._counts.get(target := spectrum.charges.moved(source, step)):
+        for source, count in self._space.counts.items():
+            if rows := self._space.counts.get(target := spectrum.charges.moved(source, step)):
                 matrices = [spectrum.transitions(x, source, count).matrix[:rows] for x in operators]
                 parts[source] = target, np.array(matrices)[None, None, ..., None]
         return BySector(parts)
