@@ -137,8 +137,12 @@ class Diagram:
             parts.append(rf"\sum_{jump} \int \frac{{d{energy}}}{{2\pi}} {weight}")
         return r"\, ".join([*parts, latex(self.topology.expression())])
 
+    def _latex(self, printer: object = None) -> str:
+        """Without this, `sympy.latex` takes it for a diagram of category theory."""
+        return self.latex().removeprefix("+ ")
+
     def _repr_latex_(self) -> str:
-        return rf"$\displaystyle {self.latex().removeprefix('+ ')}$"
+        return rf"$\displaystyle {self._latex()}$"
 
 
 def check_order(order: int) -> None:

@@ -143,7 +143,7 @@ def _missed(outcome: Outcome, error: float, goal: float) -> list[ConvergenceWarn
     if error <= goal:
         return []
     cause = outcome.stopped_by or "Rounding, or an iteration that stalled, allows no better."
-    if (outcome.coefficients or 0.0) > error / 3:
+    if (outcome.coefficients or 0.0) > error / 3 and not outcome.problem.cotunnelling:
         cause = _INTEGRAL_LIMIT if outcome.problem.links.separation is None else RANK_LIMIT
     text = f"the estimated relative error is {error:.2g}, where {goal:.2g} was the goal. {cause}"
     return [ConvergenceWarning(text)]

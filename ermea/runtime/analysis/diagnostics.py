@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ermea.runtime.analysis.cutoffs import top_weights
 from ermea.runtime.analysis.kondo import kondo_logarithm
-from ermea.runtime.analysis.low_symmetry import low_states_fall_apart
+from ermea.runtime.analysis.low_symmetry import connected_parts, low_states_fall_apart
 from ermea.runtime.analysis.observables import reservoir_currents
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.space import KeptSpace
@@ -301,9 +301,10 @@ def _second_steady_state(outcome: Outcome) -> str:
             "a symmetry seems to keep the low states apart, but is too costly to enforce in this "
             "model, so that rounding may mix them"
         )
-    # Cotunnelling leads out of what single jumps leave dark or closed.
     if outcome.problem.cotunnelling:
-        return ""
+        # It leads out of what single jumps leave dark or closed, if they have any element.
+        apart = outcome.space.is_whole and connected_parts(solution.generator).any()
+        return "the reservoirs connect some states to no others" if apart else ""
     if solution.solver.has_dark_states or (horizon and horizon.equation.solver.has_dark_states):
         return "a superposition of degenerate states is dark to the reservoirs"
     generator = solution.generator if horizon is None else horizon.equation.generator

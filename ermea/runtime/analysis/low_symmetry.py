@@ -10,7 +10,9 @@ from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.assembly.ranking import Ranking
 from ermea.runtime.couplings import Couplings
 from ermea.runtime.spectra.decomposition import decomposed
@@ -52,3 +54,15 @@ def _lowest(ranking: Ranking, limit: float) -> Counts:
         return ranking.below(limit)
     last = _LOW_STATES // 2 + np.diff(costs[_LOW_STATES // 2 : _LOW_STATES + 1]).argmax()
     return ranking.below(ranking.just_above(float(costs[last] + costs[last + 1]) / 2))
+
+
+def connected_parts(generator: Generator) -> Array:
+    """For each state, a number from 0 that it shares with those that any jumps connect it to."""
+    count, ends = generator.space.state_count, [np.zeros((2, 0), int)]
+    for source, target, _, link in generator.cut_links:
+        if target is not None:
+            starts = [[target.states.start], [source.states.start]]
+            ends.append(np.add(np.nonzero(link.L.any(axis=1)), starts))
+    rows, columns = np.hstack(ends)
+    jumps = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
+    return np.asarray(connected_components(jumps, directed=False)[1])

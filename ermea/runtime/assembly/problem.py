@@ -101,6 +101,8 @@ def pose(kernel: Kernel, system: System, options: Options) -> Problem:
     for each in kernels:
         _require_usable(each, spectrum)
     gap = 0.0 if kernels[0].secular else options.gap
+    if not couplings.norms[couplings.particles != 0].any():
+        cotunnelling = None
     if cotunnelling:
         reason = f"{cotunnelling.name!r} sums over virtual states"
         spectrum.require_every_state(reason, "use an equation of second order")

@@ -18,7 +18,6 @@ from ermea.runtime.cotunnelling.scales import among, first_accuracy
 from ermea.runtime.cotunnelling.terms import HigherTerms
 from ermea.runtime.linear.batch import stacked_matrix
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import EPSILON
 
 
 class _Inverse:
@@ -27,10 +26,9 @@ class _Inverse:
     def __init__(self, second: Generator, terms: Array) -> None:
         space, self._fastest = second.space, second.couplings.strongest
         self._chosen = chosen = np.flatnonzero(space.allowed)
-        self._is_population = (space.row == space.column)[chosen]
         self._matrix = np.moveaxis(stacked_matrix(second, chosen), -1, 0)
         self._matrix += terms[:, chosen[:, None], chosen]
-        self._matrix[:, 0] = self._fastest * self._is_population
+        self._matrix[:, 0] = self._fastest * (space.row == space.column)[chosen]
         self._inverse = np.linalg.inv(self._matrix)
 
     def solve(self, source: Array, trace: float = 0.0) -> Array:
@@ -40,17 +38,11 @@ class _Inverse:
         x[self._chosen] = _times(self._inverse, right)
         return x
 
-    def residual(self, x: Array, *, moduli: bool = False) -> Array:
-        """K x, or the sum of the moduli of its terms."""
-        change, parts = np.zeros(x.shape), (self._matrix, x[self._chosen])
-        change[self._chosen] = _times(*(map(np.abs, parts) if moduli else parts))
+    def residual(self, x: Array) -> Array:
+        """K x."""
+        change = np.zeros(x.shape)
+        change[self._chosen] = _times(self._matrix, x[self._chosen])
         return change
-
-    @property
-    def slowness(self) -> Array:
-        """The longest relaxation time, beside the shortest. It shows a second steady state."""
-        among_populations = self._inverse[:, self._is_population][..., self._is_population]
-        return np.asarray(self._fastest * np.abs(among_populations).max(axis=(1, 2)))
 
 
 def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Generator, Array, Array]:
@@ -74,9 +66,8 @@ def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Gener
         steps.append(Readings.under(WithCurrents(second, *currents), x))
 
     before, last = steps
-    rounding = inverse.solve(4 * EPSILON * inverse.residual(x, moduli=True))
-    error = last.distance(before) + last.effect(rounding) + last.rounding
-    return last.generator, x, error + EPSILON * inverse.slowness
+    slow = np.max([last.effect(inverse.solve(b)) for b in last.rounding_sources()], axis=0)
+    return last.generator, x, last.distance(before) + last.energy_rounding + slow
 
 
 def _times(matrices: Array, x: Array) -> Array:

@@ -11,11 +11,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from ermea.runtime.analysis.low_symmetry import connected_parts
 from ermea.runtime.assembly.counting import Counted
 from ermea.runtime.assembly.generator import Generator
+from ermea.runtime.cotunnelling.readings import Readings
 from ermea.runtime.cotunnelling.terms import Image
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.direct import DirectSolver
@@ -24,7 +24,7 @@ from ermea.runtime.tolerances import SIZEABLE
 
 # Unknowns. The factorisation serves so many solves that it pays on more than usual.
 _MOST_ELIMINATED = 3000
-_FAINT = 1e-6
+_FAINT, _RESOLVED = 1e-6, 0.1
 
 
 class SecondOrder:
@@ -41,7 +41,7 @@ class SecondOrder:
         _ = generator.leak, generator.drift  # Found once here, they serve every corrected copy.
         self.ground = np.zeros(space.size)
         self.ground[space.diagonal] = space.ground_level
-        self._part = _parts(generator)
+        self._part = connected_parts(generator)
         self._traces = np.bincount(self._part, space.ground_level)
         reached = self._traces[self._part] > 0
         self.reached: Array = reached[space.row] & reached[space.column] & space.allowed
@@ -53,6 +53,11 @@ class SecondOrder:
         change[diagonal] += self._filling(x) * self.ground[diagonal]
         return change
 
+    def traceless(self, source: Array, x: Array) -> Array:
+        """Less the multiple of a state that has its trace, and within what is reached."""
+        source = source * self.reached
+        return np.asarray(source - self._filling(source)[self.generator.space.row] * x)
+
     def normalised(self, x: Array) -> Array:
         filling = self._filling(x)[self.generator.space.row]
         return np.divide(x, filling, out=np.zeros(len(x)), where=self.reached)
@@ -61,18 +66,6 @@ class SecondOrder:
         """For each state, the trace of its part over that which belongs there."""
         traces = np.bincount(self._part, x[self.generator.space.diagonal])
         return np.asarray(traces / np.where(self._traces, self._traces, 1))[self._part]
-
-
-def _parts(generator: Generator) -> Array:
-    """For each state, a number that it shares with those that jumps connect it to."""
-    count, ends = generator.space.state_count, [np.zeros((2, 0), int)]
-    for source, target, _, link in generator.cut_links:
-        if target is not None:
-            starts = [[target.states.start], [source.states.start]]
-            ends.append(np.add(np.nonzero(link.L.any(axis=1)), starts))
-    rows, columns = np.hstack(ends)
-    jumps = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
-    return np.asarray(connected_components(jumps, directed=False)[1])
 
 
 class Directions(NamedTuple):
@@ -128,6 +121,19 @@ class Known:
         for _ in range(2):
             x = x - vectors @ x @ vectors
         return x
+
+    def rounding_error(self, readings: Readings) -> float:
+        """That of a steady state by its slowest mode; 1 if that is too slow to be resolved."""
+        second, solve = self.second, self.solver.solve_traceless
+        sources = (second.traceless(b, readings.x) for b in readings.rounding_sources())
+        change = max(map(solve, sources), key=readings.effect)
+        if (error := float(readings.effect(change))) < _FAINT / 10:
+            return error
+        # The damping, or rounding beside it, may be all that limits the change.
+        source = self.generator.apply(change)
+        source -= second.damping * second.returned(self.unknown_part(change))
+        missed = np.linalg.norm(solve(source) - change) / np.linalg.norm(change)
+        return error if self.solver.exact and missed < _RESOLVED else max(error, 1.0)
 
     @cached_property
     def generator(self) -> Generator:

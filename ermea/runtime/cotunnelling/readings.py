@@ -11,12 +11,13 @@ from ermea.runtime.cotunnelling.terms import Image
 from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.linear.steady import Solution, find_steady_state
 from ermea.runtime.system import Array
-from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING, UNDERFLOW
+from ermea.runtime.tolerances import EPSILON, SIZEABLE, SUM_ROUNDING, UNDERFLOW
 
 # A current stands clear of its rounding by this factor.
 _CLEAR = 1000.0
 # The least scale of a current without a bias, beside the flux each way; and of an energy current.
 _IDLE, _CARRIED = 0.1, 0.1
+_TRIALS, _ROUNDINGS, _CANCELLING = 3, 8.0, 10.0
 
 
 class Readings(NamedTuple):
@@ -45,12 +46,29 @@ class Readings(NamedTuple):
         return cls(generator, x, currents, scale)
 
     @property
-    def rounding(self) -> Array:
+    def energy_rounding(self) -> Array:
         """The terms of an energy current are of the size Γ², however small their sum is."""
         couplings = self.generator.couplings
         width = couplings.strength[couplings.particles > 0].sum()
         scale = self.scale[len(couplings.leads) :][: len(couplings.leads)].min(axis=0)
         return np.asarray(SUM_ROUNDING / 2 * width * (width / scale))
+
+    def rounding_sources(self) -> list[Array]:
+        """Errors of either sign, as large as rounding leaves in K σ. A slow mode magnifies them."""
+        generator, space, x = self.generator, self.generator.space, np.abs(self.x)
+        populations, shifts = x[space.diagonal], np.abs(generator.drift)
+        decay, own = np.abs(generator.decay), shifts[space.diagonal]
+        shifts = shifts + shifts[space.transposed]
+        weights = np.maximum(populations[space.row], populations[space.column])
+        # The terms of fourth order add up to far less than they are, as does the virtual flux.
+        higher = _CANCELLING * (decay * populations).sum(axis=0)
+        sizes = (shifts + higher) * weights + (own[space.row] + own[space.column]) * x
+        through = shifts * x
+        through[space.diagonal] = 0
+        starts = np.flatnonzero(np.diff(space.row, prepend=-1))
+        sizes[space.diagonal] = (decay + higher) * populations + np.add.reduceat(through, starts)
+        signs = np.random.default_rng(0).uniform(-1, 1, (_TRIALS, space.size)) * space.allowed
+        return [(_ROUNDINGS * EPSILON * sizes.T * each).T for each in signs]
 
     def distance(self, other: Readings) -> Array:
         return self._size(self.x - other.x, self.currents - other.currents)

@@ -31,7 +31,9 @@ from ermea.runtime.truncation.thresholds import choose_space
 _MOST_UNKNOWNS = 3_000_000
 # The error of a current falls in steps as the Fermi function gets more exact, so aim well below.
 _AIM = 0.01
-_ROUNDING = "The energy currents are so far below Γ² that rounding limits them."
+_EXPANSION = "The integrals in the equation are no more exact than that."
+_SLOW_MODE = "Some states relax too slowly to stand clear of rounding, as near a symmetry."
+_SMALL_ENERGY = "The energy currents are so far below Γ² that rounding limits them."
 _UNSETTLED = "The iteration on the terms of fourth order did not settle: the series may fail here."
 
 
@@ -62,16 +64,19 @@ def _outcome(search: Search) -> Outcome:
             Step(last.threshold, kept_space(problem, last.threshold).unknowns, 0.0, last.error)
         )
     plain = replace(last.solution, generator=search.second.generator)
-    rounding = float(Readings.of(last.solution).rounding)
-    cause = _ROUNDING if rounding > search.tolerance / 2 else ""
+    coefficients = search.expansion_error(last) + coefficient_error(plain)
+    readings = Readings.of(last.solution)
+    of_energy, slow = float(readings.energy_rounding), last.known.rounding_error(readings)
+    cause = _SLOW_MODE if slow > of_energy else _SMALL_ENERGY
+    cause = cause if slow + of_energy > coefficients / 100 else _EXPANSION
     return Outcome(
         problem,
         last.threshold if problem.options.threshold is None else problem.options.threshold,
         replace(last.solution, error=last.solution.error + last.error),
         # The first is before any threshold, and the last is this outcome.
         earlier=tuple(steps[1:-1]),
-        rounding=rounding,
-        coefficients=search.expansion_error(last) + coefficient_error(plain),
+        rounding=slow + of_energy,
+        coefficients=coefficients,
         stopped_by=cause if search.is_settled(last) else _UNSETTLED,
         kept=kept_space(problem, last.threshold),
     )
@@ -87,7 +92,8 @@ def with_truncation_error(outcome: Outcome) -> Outcome:
             truncation = _distance(
                 solution, replace(problem, options=options, virtual_threshold=np.inf)
             )
-            cause = cause or "The states above virtual_threshold count: raise it."
+            if truncation > outcome.numerical_error + solution.error:
+                cause = "The states above virtual_threshold count: raise it."
         except TooLargeError:
             truncation, cause = np.inf, "The states above virtual_threshold are too many to try."
     floor = solution.error + float(ErrorNorm(solution.generator, solution.x).rounding)
