@@ -211,6 +211,7 @@ def test_display():
     assert str(FIRST) == "-i L† G(x){M† G(x+y){M G(x){L σ}}}"
     assert eval(repr(FIRST)) == FIRST
     assert r"L^{\dagger} G_{x}\!\left\{M^{\dagger} G_{x + y}" in FIRST._repr_latex_()
+    assert sympy.latex(FIRST) in FIRST._repr_latex_()
     assert r"\tilde{O}_L(x)" in Diagram([(0, 1)], "rl", 1)._repr_latex_()
     text = Expansion(r"$\input{x}<b>", fourth_order)._repr_latex_()
     assert (text.count("$"), text.count(r"\\")) == (4, 36)

@@ -119,8 +119,8 @@ def _of_fourth_order(with_currents: Generator, x: Array, gap: float) -> list[Dou
     return [
         Doubt(
             NegativePopulationWarning,
-            "the state has a negative population of {:.2g}, so the orders beyond the fourth "
-            "matter here: weaken the coupling, or raise the temperature",
+            "the state has a negative population of {:.2g}, so higher orders in the couplings "
+            "matter here: weaken them, or raise the temperature",
             negative,
         ),
         Doubt(
@@ -140,8 +140,15 @@ def _of_fourth_order(with_currents: Generator, x: Array, gap: float) -> list[Dou
         Doubt(
             StrongCouplingWarning,
             "the currents lower the entropy, at the rate {:.2g}. They are smaller than the next "
-            "order, which flows even without a bias: weaken the coupling, or raise the bias",
+            "order, which flows even without a bias: weaken all couplings, or raise the bias",
             _entropy_loss(with_currents, x),
+        ),
+        Doubt(
+            ErmeaWarning,
+            "a bath's own equation takes the coherences between distant levels to oscillate, and "
+            "draws a false flux of {:.2g} from them, which is not small beside the current. Leave "
+            "the bath without an equation, or give it a secular one",
+            _false_flux(with_currents, x),
         ),
         Doubt(
             KondoWarning,
@@ -250,6 +257,20 @@ def _broadening(generator: Generator, populations: Array, resonant_widths: float
                 strong &= (resonant_widths * total > distance) & (widths[:, k] > SIZEABLE * total)
                 worst = np.maximum(worst, (total * strong).max(axis=(0, 1), initial=0.0))
     return worst
+
+
+def _false_flux(generator: Generator, x: Array) -> Array:
+    """In a steady state they stand still, which only a loss that depends on σ's frequency knows."""
+    space, couplings = generator.space, generator.couplings
+    owners = [
+        k
+        for k, (_, kind, *_, own) in enumerate(couplings.reservoirs)
+        if kind == "bosons" and own and own.drift and not own.secular
+    ]
+    far = np.abs(space.splitting) > couplings.level_width
+    flux = np.abs(generator.flux[np.isin(couplings.reservoir, owners)] * (x * far)).sum(axis=(0, 1))
+    current = np.abs(reservoir_currents(generator, x)["current"]).max(axis=0) if owners else np.inf
+    return np.where(flux > MIXING * current, flux, 0.0)
 
 
 def _entropy_loss(generator: Generator, x: Array) -> Array:

@@ -57,7 +57,8 @@ def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Gener
 
     trace, steps = (space.row == space.column)[:, None], []
     for trial in (False, True):
-        found = HigherTerms(problem, space, accuracy, trial=trial).apply((x.T * kept)[:, None])
+        terms = HigherTerms(problem, space, accuracy, trial=trial)
+        found = terms.apply((x.T * kept)[:, None])
         missing = found.map(lambda image: image[:, 0].T).less(rough.map(partial(_times, x=x)))
         x = x + inverse.solve(inverse.residual(x) + missing.change)
         # As functionals, the currents that the rough terms miss are multiples of the trace.
@@ -67,7 +68,8 @@ def states_with_cotunnelling(problem: Problem, second: Generator) -> tuple[Gener
 
     before, last = steps
     slow = np.max([last.effect(inverse.solve(b)) for b in last.rounding_sources()], axis=0)
-    return last.generator, x, last.distance(before) + last.energy_rounding + slow
+    energy = last.energy_error() + last.energy_error(terms.rule.error)
+    return last.generator, x, last.distance(before) + slow + energy
 
 
 def _times(matrices: Array, x: Array) -> Array:

@@ -123,7 +123,7 @@ class Known:
         return x
 
     def rounding_error(self, readings: Readings) -> float:
-        """That of a steady state by its slowest mode; 1 if that is too slow to be resolved."""
+        """That of a steady state by its slowest mode; infinite if that is too slow to be resolved."""
         second, solve = self.second, self.solver.solve_traceless
         sources = (second.traceless(b, readings.x) for b in readings.rounding_sources())
         change = max(map(solve, sources), key=readings.effect)
@@ -133,7 +133,7 @@ class Known:
         source = self.generator.apply(change)
         source -= second.damping * second.returned(self.unknown_part(change))
         missed = np.linalg.norm(solve(source) - change) / np.linalg.norm(change)
-        return error if self.solver.exact and missed < _RESOLVED else max(error, 1.0)
+        return error if self.solver.exact and missed < _RESOLVED else np.inf
 
     @cached_property
     def generator(self) -> Generator:

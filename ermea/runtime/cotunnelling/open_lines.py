@@ -18,7 +18,7 @@ from ermea.runtime.cotunnelling.operators import (
     product_over_channels,
 )
 from ermea.runtime.cotunnelling.sum_rules import SumRule
-from ermea.runtime.cotunnelling.weights import LeadWeights, Nodes
+from ermea.runtime.cotunnelling.weights import LeadWeights, Poles
 from ermea.runtime.spectra.spectrum import Counts
 from ermea.runtime.system import Array
 
@@ -149,7 +149,7 @@ class Outer:
     """On some of its nodes, each of which belongs to one channel."""
 
     def __init__(
-        self, channels: Channels, owner: Array, nodes: Nodes, splittings: Splittings
+        self, channels: Channels, owner: Array, nodes: Poles, splittings: Splittings
     ) -> None:
         self.channels, self.splittings = channels, splittings
         self.x, self._left, self._right = (each[:, None, None, None, None] for each in nodes)
@@ -170,7 +170,7 @@ class Outer:
         nodes = list(map(np.hstack, zip(*of_channels, strict=True)))
         # A part has two nodes at least, since a single one would pass for none.
         for part in np.array_split(np.arange(len(owner)), min(parts, len(owner) // 2)):
-            yield cls(channels, owner[part], Nodes(*(x[:, part] for x in nodes)), splittings)
+            yield cls(channels, owner[part], Poles(*(x[:, part] for x in nodes)), splittings)
 
     def left(self, X: BySector) -> BySector:
         return X.map(lambda _, __, matrix: self._left * matrix)

@@ -17,6 +17,8 @@ from ermea.runtime.tolerances import EPSILON, SIZEABLE, SUM_ROUNDING, UNDERFLOW
 _CLEAR = 1000.0
 # The least scale of a current without a bias, beside the flux each way; and of an energy current.
 _IDLE, _CARRIED = 0.1, 0.1
+# What the error of the Fermi function usually leaves of Γ² in an energy current.
+_ENERGY_SHARE = 0.003
 _TRIALS, _ROUNDINGS, _CANCELLING = 3, 8.0, 10.0
 
 
@@ -36,8 +38,9 @@ class Readings(NamedTuple):
     def under(cls, generator: Generator, x: Array) -> Readings:
         norm, drive = ErrorNorm(generator, x), generator.couplings.drive
         leads, currents = len(generator.couplings.leads), _currents(generator, x)
-        # Without a bias, what flows is of higher order and needs no digits of its own.
-        scale = np.where(drive.is_on, norm.scale, np.maximum(norm.scale, _IDLE * norm.gross))
+        # Currents need no digits of their own if none flows, or only what the next order leaves.
+        flows = np.abs(currents[: len(norm.noise)]).max(axis=0) > _CLEAR * norm.noise.max(axis=0)
+        scale = np.maximum(norm.scale, _IDLE * norm.gross * ~(drive.is_on & flows))
         if len(scale) == leads:
             # A lead's energy current may cancel, but counts beside what its electrons could carry.
             carried = _CARRIED * (np.ptp(drive.potentials, axis=0) + 1 / drive.betas.min(axis=0))
@@ -45,13 +48,16 @@ class Readings(NamedTuple):
             scale = np.concatenate((scale, energy))
         return cls(generator, x, currents, scale)
 
-    @property
-    def energy_rounding(self) -> Array:
-        """The terms of an energy current are of the size Γ², however small their sum is."""
+    def energy_error(self, expansion: float = 0.0) -> Array:
+        """By rounding, or else by an expansion of the Fermi function that has this error.
+
+        The terms of an energy current are of the size Γ², however small their sum is.
+        """
         couplings = self.generator.couplings
         width = couplings.strength[couplings.particles > 0].sum()
         scale = self.scale[len(couplings.leads) :][: len(couplings.leads)].min(axis=0)
-        return np.asarray(SUM_ROUNDING / 2 * width * (width / scale))
+        error = (_ENERGY_SHARE * expansion or SUM_ROUNDING / 2) * width
+        return np.asarray(np.minimum(error * width, scale) / scale)
 
     def rounding_sources(self) -> list[Array]:
         """Errors of either sign, as large as rounding leaves in K σ. A slow mode magnifies them."""

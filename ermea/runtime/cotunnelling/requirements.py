@@ -11,7 +11,7 @@ from ermea.runtime.options import Options
 from ermea.runtime.system import BoundLead, System
 
 MEMORY = "needs the kernel's memory, which a steady state does not"
-NO_MATRIX = "is never assembled, and `generator`, `quality` and `to_qutip` need it"
+NO_MATRIX = "is never assembled, and `generator`, `quality` and the export to QuTiP need it"
 
 
 def leads_kernel(kernel: Kernel, system: System) -> Kernel | None:

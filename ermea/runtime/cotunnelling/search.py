@@ -26,7 +26,7 @@ from ermea.runtime.cotunnelling.scales import (
     thresholds,
     virtual_weights,
 )
-from ermea.runtime.cotunnelling.terms import HigherTerms
+from ermea.runtime.cotunnelling.terms import HigherTerms, Image
 from ermea.runtime.errors import ConvergenceError
 from ermea.runtime.linear.steady import Solution, iterate
 from ermea.runtime.resources import require_memory
@@ -42,8 +42,10 @@ _BYTES_PER_ELEMENT = 80
 # A state is slow if the second order empties it no faster than this times cotunnelling would.
 _SLOW = 3.0
 _SAFETY = 20.0
-# The error of the Fermi function, for a direction whose whole effect is about the tolerance.
-_ROUGHEST = 0.02
+# The first try at the error of the Fermi function on all but single elements, and its steps.
+_ROUGH, _FINER = 1e-3, 0.01
+# The most by which the next threshold is likely to lower the error.
+_GAIN = 10.0
 
 
 class Progress(NamedTuple):
@@ -63,7 +65,9 @@ class Progress(NamedTuple):
     """By the virtual states above it."""
 
     roughness: float = 0.0
-    """By the directions on which a rough expansion of the Fermi function did."""
+    """By the expansion of the Fermi function to `accuracy` only, on all but single elements."""
+
+    accuracy: float = 0.0
 
     sensitivity: float = 0.0
     """The largest change that the terms were seen to make, for a unit of weight."""
@@ -101,39 +105,62 @@ class Search:
             # Passes are cheapest at the lowest threshold, so the lag is best removed there.
             enough = max(self.tolerance / 4, last.truncation * (last.threshold > lowest))
             if last is first:
-                last = self._next(first._replace(threshold=lowest), _SAFETY)
+                last = self._first_direction(first._replace(threshold=lowest))
             elif higher and last.lag <= enough:
+                if last.threshold > lowest and last.truncation > _GAIN * self.tolerance / 2:
+                    del higher[: 1 if len(higher) > 1 else 0]
                 # Terms that left states out are of no use beside those that do not.
-                anew = Progress(first.known, last.solution, higher.pop(0), last.lag)
-                last = self._next(anew._replace(sensitivity=last.sensitivity), 2.0)
+                anew = last._replace(known=first.known, threshold=higher.pop(0), truncation=0.0)
+                last = self._next(anew, anew.threshold, doubt=2.0)
             else:
-                last = self._next(last, 0.0)
+                # The lag is overstated so far that the lowest threshold will do for a small one.
+                slight = last.lag < 2 * _SAFETY * enough and last.truncation < 1.5 * enough
+                last = self._next(last, lowest if slight else last.threshold, doubt=0.5)
             yield last
 
     def is_settled(self, last: Progress) -> bool:
         return last.error <= max(self.tolerance / 2, last.solution.error)
 
-    def _next(self, last: Progress, doubt: float) -> Progress:
-        """The higher virtual states are taken to add `doubt` times the change of this pass."""
-        known, before, threshold, _, _, truncation, roughness, sensitivity = last
-        solution, change = before, 0.0
-        if weight := self._weight(direction := self._unknown(known, before.x, threshold)):
-            accuracy = self._accuracy_for(weight * self._sensitivity(before, sensitivity))
+    def _first_direction(self, first: Progress) -> Progress:
+        """It finds how rough an expansion will do. A small model gains more by keeping its own."""
+        accuracy = self._accuracy if self._is_small else max(_ROUGH, self._accuracy)
+        while True:
+            found = self._next(first._replace(accuracy=accuracy), first.threshold, doubt=_SAFETY)
+            if accuracy == self._accuracy:
+                return found
+            solution, known = found.solution, found.known
+            x = first.known.unknown_part(solution.x - known.unknown_part(solution.x))
+            finer = self._terms_for(first.threshold, accuracy, trial=True).apply(x[None, None])
+            # The rules of the higher thresholds are others, whose errors scatter.
+            roughness = 3 * _effect(finer.less(known.image(x)), solution)
+            if roughness <= self.tolerance / 8:
+                return found._replace(roughness=roughness)
+            accuracy = max(accuracy * _FINER * self.tolerance / roughness, self._accuracy)
+
+    def _next(self, last: Progress, virtual: float, *, doubt: float) -> Progress:
+        """The states above `virtual` are taken to add `doubt` times the change of this pass."""
+        known, before, threshold = last.known, last.solution, last.threshold
+        solution, sensitivity, change = before, last.sensitivity, 0.0
+        if weight := self._weight(
+            direction := self._unknown(known, self._below(before.x, threshold))
+        ):
             vectors = direction[None] / np.linalg.norm(direction)
-            image = self._terms_for(threshold, accuracy).apply(vectors[None])
+            image = self._terms_for(virtual, last.accuracy).apply(vectors[None])
             known = known.extended(vectors, image)
             solution = self._solved(known, before.x)
             change = float(Readings.of(solution).distance(Readings.of(before)))
             # A change by rounding alone says nothing of what the next direction would do.
             sensitivity = max(sensitivity, (change - solution.error - before.error) / weight)
-            roughness += 2 * accuracy * sensitivity * weight * (accuracy > self._accuracy)
-        truncation += doubt * change * (threshold < self._thresholds[-1])
         below = self._below(solution.x, threshold)
         factor = _SAFETY * self._sensitivity(solution, sensitivity)
-        lag, tail = (
-            factor * self._weight(self._unknown(known, x)) for x in (below, solution.x - below)
+        found = last._replace(
+            known=known,
+            solution=solution,
+            lag=factor * self._weight(self._unknown(known, below)),
+            tail=factor * self._weight(self._unknown(known, solution.x - below)),
+            truncation=last.truncation + doubt * change * (virtual < self._thresholds[-1]),
+            sensitivity=sensitivity,
         )
-        found = Progress(known, solution, threshold, lag, tail, truncation, roughness, sensitivity)
         _log.info(
             "estimate: %.2g below %.6g, after a change of %.2g", found.error, threshold, change
         )
@@ -142,21 +169,18 @@ class Search:
     def expansion_error(self, last: Progress) -> float:
         """From the change that a finer expansion of the Fermi function makes."""
         solution, space = last.solution, self._space
-        terms = partial(HigherTerms, self.problem, space, self._accuracy)
         x = (solution.x - last.known.unknown_part(solution.x)) * self._kept
+        terms = partial(self._terms_for, self._thresholds_for(solution.x)[0], self._accuracy)
         if self._is_small:
-            finer, usual = terms(trial=True).apply(x[None, None]), last.known.image(x)
+            usual = last.known.image(x)
         else:
             # The bulk of σ and of its virtual states suffice to show it.
             x = self._below(x, space.ranking.just_above(bulk_cost(space, x[space.diagonal])))
-            low = space.ranking.below(self._thresholds_for(solution.x)[0])
-            finer, usual = (terms(low, trial=trial).apply(x[None, None]) for trial in (True, False))
-        difference = finer.less(usual).map(lambda values: values[0, 0])
-        try:
-            change = solution.respond(-difference.change, rtol=0.1)
-        except ConvergenceError:
-            return 1.0
-        return 2 * float(Readings.of(solution).effect(change, difference))
+            usual = terms().apply(x[None, None])
+        finer = terms(trial=True)
+        seen = _effect(finer.apply(x[None, None]).less(usual), solution)
+        # By chance the usual expansion may be as good as the finer one.
+        return 2 * seen + float(Readings.of(solution).energy_error(finer.rule.error))
 
     def _on_single_elements(self) -> Known:
         """All of them if they are few. Otherwise those that the second order hardly damps."""
@@ -179,17 +203,11 @@ class Search:
         lowest = bulk_cost(self._space, virtual_weights(self.second.generator, x))
         return [threshold for threshold in self._thresholds if threshold > lowest]
 
-    def _terms_for(self, threshold: float, accuracy: float) -> HigherTerms:
-        if threshold == self._thresholds[-1] and accuracy == self._accuracy:
-            return self._terms
-        return HigherTerms(
-            self.problem, self._space, accuracy, self.problem.ranking.below(threshold)
-        )
-
-    def _accuracy_for(self, effect: float) -> float:
-        """A small model gains more by keeping its integrals than by rougher ones."""
-        allowed = _ROUGHEST * self.tolerance / max(effect, 2 * self.tolerance)
-        return self._accuracy if self._is_small else max(allowed, self._accuracy)
+    def _terms_for(self, virtual: float, accuracy: float, *, trial: bool = False) -> HigherTerms:
+        if (virtual, accuracy, trial) == (self._thresholds[-1], self._accuracy, False):
+            return self._terms  # A small model has its integrals stored.
+        counts = self.problem.ranking.below(virtual)
+        return HigherTerms(self.problem, self._space, accuracy, counts, trial=trial)
 
     def _solved(self, known: Known, guess: Array | None = None) -> Solution:
         start = known.solver.steady_state() if guess is None else guess
@@ -205,8 +223,8 @@ class Search:
         below = self._space.cost < threshold
         return np.asarray(x * (below[self._space.row] & below[self._space.column]))
 
-    def _unknown(self, known: Known, x: Array, threshold: float = np.inf) -> Array:
-        rest = known.unknown_part(x := self._below(x, threshold) * self._kept)
+    def _unknown(self, known: Known, x: Array) -> Array:
+        rest = known.unknown_part(x := x * self._kept)
         return rest if np.linalg.norm(rest) > SUM_ROUNDING * np.linalg.norm(x) else 0 * rest
 
     def _weight(self, x: Array) -> float:
@@ -217,6 +235,16 @@ class Search:
         """It may seem small by chance, but hardly smaller than the rate of cotunnelling says."""
         scale = Readings.of(solution).scale[: len(self.problem.couplings.leads)]
         return max(seen, self.second.rate / float(scale.min()) / 10)
+
+
+def _effect(image: Image, solution: Solution) -> float:
+    """The relative change of a steady state by further terms, which make this image of it."""
+    image = image.map(lambda values: values[0, 0])
+    try:
+        change = solution.respond(-image.change, rtol=0.1)
+    except ConvergenceError:
+        return 1.0
+    return float(Readings.of(solution).effect(change, image))
 
 
 def _unit_vectors(chosen: Array) -> Array:

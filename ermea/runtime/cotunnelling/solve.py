@@ -66,7 +66,7 @@ def _outcome(search: Search) -> Outcome:
     plain = replace(last.solution, generator=search.second.generator)
     coefficients = search.expansion_error(last) + coefficient_error(plain)
     readings = Readings.of(last.solution)
-    of_energy, slow = float(readings.energy_rounding), last.known.rounding_error(readings)
+    of_energy, slow = float(readings.energy_error()), last.known.rounding_error(readings)
     cause = _SLOW_MODE if slow > of_energy else _SMALL_ENERGY
     cause = cause if slow + of_energy > coefficients / 100 else _EXPANSION
     return Outcome(
@@ -92,7 +92,7 @@ def with_truncation_error(outcome: Outcome) -> Outcome:
             truncation = _distance(
                 solution, replace(problem, options=options, virtual_threshold=np.inf)
             )
-            if truncation > outcome.numerical_error + solution.error:
+            if truncation > problem.options.tolerance / 2:
                 cause = "The states above virtual_threshold count: raise it."
         except TooLargeError:
             truncation, cause = np.inf, "The states above virtual_threshold are too many to try."

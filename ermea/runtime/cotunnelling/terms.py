@@ -21,7 +21,7 @@ from ermea.runtime.spectra.spectrum import Counts
 from ermea.runtime.system import Array
 
 # Two jumps in a row may move more energy than one.
-_REACH = 1.5
+_REACH, _MOST_REACH = 1.5, 1e12
 _FINER = 0.02
 # Elements of one operator between two open lines. Up to this many, their integrals are kept.
 _MOST_STORED = 3_000_000
@@ -70,6 +70,11 @@ class HigherTerms:
         self._splittings = Splittings(space, self._counts)
         self._channels = self._channels_by_step()
         reach = max(map(self._reach, self._channels.values()))
+        if reach > _MOST_REACH:
+            raise ValueError(
+                "at fourth order, the energies and a Lorentzian's width must stay below about "
+                f"{_MOST_REACH * 10:g} times each temperature: lower beta, or use a WideBand"
+            )
         if trial:
             # Rules of one reach share nodes, and with them some of their errors.
             reach, accuracy = 2 * max(reach, 2.0), _FINER * accuracy

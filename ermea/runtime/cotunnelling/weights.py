@@ -26,7 +26,7 @@ _WIDE = 1e16
 _CLOSE = 1e-6
 
 
-class Nodes(NamedTuple):
+class Poles(NamedTuple):
     """∫dx weight(x) g(x) as a sum, for a g that is analytic above the real axis."""
 
     x: Array
@@ -97,7 +97,7 @@ class LeadWeights:
             slope[near] = (rise / (circle - self.pole[point, None])).mean(axis=1)
         return slope
 
-    def nodes(self, rule: SumRule, *, complete: bool) -> Nodes:
+    def nodes(self, rule: SumRule, *, complete: bool) -> Poles:
         """The rule's, which stand for the poles of f, and the pole of ρ.
 
         Unless the states are `complete`, a wide band's energy current grows as the logarithm of
@@ -115,7 +115,7 @@ class LeadWeights:
         lorentzians = [replace(self, pole=x, density=share * self.density) for x, share in poles]
         left, *of_poles = zip(*(x._with_pole(heights, weights) for x in lorentzians), strict=True)
         on_rule, own_left, own_right = sum(left), *map(np.transpose, of_poles)
-        return Nodes(
+        return Poles(
             self.step[:, None] + np.hstack((heights, np.transpose([x for x, _ in poles]).conj())),
             np.hstack((on_rule, own_left)),
             np.hstack((-on_rule, own_right)),

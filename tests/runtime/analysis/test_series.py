@@ -85,7 +85,7 @@ def test_a_virtual_state_is_not_populated():
     """From it, the second level lies at μ."""
     hamiltonian = E * n(0) + (U + B) * n(1) - U * n(0) * n(1)
     model = ermea.Model(hamiltonian, leads([c(0), c(1)]))
-    state = ermea.solve(model, "fourth_order", POINT | {"E": 25.0, "G": 2.0, "V": 1.0})
+    state = ermea.solve(model, "fourth_order", POINT | {"E": 25.0, "G": 2.0, "V": 0.0})
     assert state.expect(n(0) * (1 - n(1))) > 0.005
     assert state.warnings == ()
 

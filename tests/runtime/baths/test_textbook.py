@@ -149,3 +149,11 @@ def test_a_lead_on_one_majorana_mode(equation):
     filled, rate = (above + 1 - below) / 2, 2 * math.pi * 0.02**2
     assert state.particles == pytest.approx(filled)
     assert state.current["N"] == pytest.approx(rate * (above + below - 1))
+
+
+def test_a_spin_flip_on_a_dot_whose_spins_are_alike():
+    """It leads from a sector whose states are stored to one that is only their mirror image."""
+    lead = ermea.Lead("L", [0.1 * c(0), 0.1 * c(1)], ermea.WideBand(1.0), mu=0.0, beta=1.0)
+    flip = ermea.Collapse("flip", Dagger(c(1)) * c(0), 0.1)
+    model = ermea.Model(-25 * (n(0) + n(1)) + 60 * n(0) * n(1), [lead], baths=[flip])
+    assert ermea.solve(model, "perlind").expect(n(1)) == pytest.approx(1, abs=1e-9)
