@@ -123,7 +123,7 @@ class Known:
         return x
 
     def rounding_error(self, readings: Readings) -> float:
-        """That of a steady state by its slowest mode; infinite if that is too slow to be resolved."""
+        """That of a steady state by its slowest mode; infinite if rounding hides that."""
         second, solve = self.second, self.solver.solve_traceless
         sources = (second.traceless(b, readings.x) for b in readings.rounding_sources())
         change = max(map(solve, sources), key=readings.effect)
