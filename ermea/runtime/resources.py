@@ -132,5 +132,11 @@ def single_thread() -> AbstractContextManager[object]:
     return limiter
 
 
+def blas_threads() -> int:
+    """How many threads BLAS may use at this moment."""
+    libraries = _controller().select(user_api="blas").info()
+    return min((int(each["num_threads"]) for each in libraries), default=1)
+
+
 def threads_if(worthwhile: bool) -> AbstractContextManager[object]:
     return nullcontext() if worthwhile else single_thread()

@@ -81,6 +81,16 @@ class Channels:
         self.leads = list(dict.fromkeys(weights))
         self.lead_of = np.array([self.leads.index(each) for each in weights])
 
+    def nodes(self, rule: SumRule, parts: int, *, complete: bool) -> Iterator[tuple[Array, Poles]]:
+        """Those of all channels in some parts, with the channel that each belongs to."""
+        of_leads = [lead.nodes(rule, complete=complete) for lead in self.leads]
+        of_channels = [of_leads[lead] for lead in self.lead_of]
+        owner = np.repeat(np.arange(len(of_channels)), [x.x.shape[1] for x in of_channels])
+        nodes = list(map(np.hstack, zip(*of_channels, strict=True)))
+        # A part has two nodes at least, since a single one would pass for none.
+        for part in np.array_split(np.arange(len(owner)), min(parts, len(owner) // 2)):
+            yield owner[part], Poles(*(x[:, part] for x in nodes))
+
     def integrals(self, z: Array) -> Values:
         """Those of the weights, left and right, by channel."""
         points = len(self.leads[0].step)
@@ -159,18 +169,6 @@ class Outer:
         self._propagator = _Table(lambda w: [1 / (x - w)], splittings)
         belongs = owner[:, None] == np.arange(len(channels.couplings))
         self._sums = np.concatenate(np.broadcast_arrays(belongs, nodes.x[..., None] * belongs), -1)
-
-    @classmethod
-    def in_parts(
-        cls, channels: Channels, rule: SumRule, splittings: Splittings, parts: int
-    ) -> Iterator[Outer]:
-        of_leads = [lead.nodes(rule, complete=splittings.complete) for lead in channels.leads]
-        of_channels = [of_leads[lead] for lead in channels.lead_of]
-        owner = np.repeat(np.arange(len(of_channels)), [x.x.shape[1] for x in of_channels])
-        nodes = list(map(np.hstack, zip(*of_channels, strict=True)))
-        # A part has two nodes at least, since a single one would pass for none.
-        for part in np.array_split(np.arange(len(owner)), min(parts, len(owner) // 2)):
-            yield cls(channels, owner[part], Poles(*(x[:, part] for x in nodes)), splittings)
 
     def left(self, X: BySector) -> BySector:
         return X.map(lambda _, __, matrix: self._left * matrix)

@@ -17,6 +17,9 @@ from ermea.runtime.system import Array
 
 CHANNEL, ROW, COLUMN, NODE = 2, 3, 4, 5
 
+# From this size on, one product of transposed matrices beats one for each row.
+_LARGE = 24
+
 
 @dataclass(frozen=True, eq=False, slots=True)
 class BySector:
@@ -83,6 +86,9 @@ def _product(left: Array, right: Array) -> Array:
     left, right = left[:, :, :, :, :inner], right[:, :, :, :inner]
     if inner == 1:
         return np.asarray(left * right)
+    if left.shape[NODE] > 1 and inner >= _LARGE:
+        transposed = right.swapaxes(ROW, COLUMN), np.ascontiguousarray(left.swapaxes(ROW, COLUMN))
+        return _product(*transposed).swapaxes(ROW, COLUMN)
     if left.shape[NODE] > 1:
         return _matmul(right[:, :, :, None, :, :, 0].swapaxes(-1, -2), left)
     flat = _matmul(left[..., 0], right.reshape(*right.shape[:COLUMN], -1))

@@ -44,7 +44,7 @@ _SLOW = 3.0
 _SAFETY = 20.0
 # The first try at the error of the Fermi function on all but single elements, and its steps.
 _ROUGH, _FINER = 1e-3, 0.01
-# The most by which the next threshold is likely to lower the error.
+# If thresholds would have to lower the error by more than this, it pays to skip to the last.
 _GAIN = 10.0
 
 
@@ -107,15 +107,14 @@ class Search:
             if last is first:
                 last = self._first_direction(first._replace(threshold=lowest))
             elif higher and last.lag <= enough:
-                if last.threshold > lowest and last.truncation > _GAIN * self.tolerance / 2:
-                    del higher[: 1 if len(higher) > 1 else 0]
+                overstated = _SAFETY * _GAIN if last.threshold == lowest else 1.0
+                if last.truncation > overstated * _GAIN * self.tolerance:
+                    del higher[:-1]
                 # Terms that left states out are of no use beside those that do not.
                 anew = last._replace(known=first.known, threshold=higher.pop(0), truncation=0.0)
                 last = self._next(anew, anew.threshold, doubt=2.0)
             else:
-                # The lag is overstated so far that the lowest threshold will do for a small one.
-                slight = last.lag < 2 * _SAFETY * enough and last.truncation < 1.5 * enough
-                last = self._next(last, lowest if slight else last.threshold, doubt=0.5)
+                last = self._caught_up(last, lowest, enough)
             yield last
 
     def is_settled(self, last: Progress) -> bool:
@@ -136,6 +135,14 @@ class Search:
             if roughness <= self.tolerance / 8:
                 return found._replace(roughness=roughness)
             accuracy = max(accuracy * _FINER * self.tolerance / roughness, self._accuracy)
+
+    def _caught_up(self, last: Progress, lowest: float, enough: float) -> Progress:
+        """A small lag may do with the virtual states of the lowest threshold."""
+        if lowest < last.threshold and last.lag < 10 * _SAFETY * enough:
+            found = self._next(last, lowest, doubt=0.5)
+            if found.truncation < 1.5 * enough:
+                return found
+        return self._next(last, last.threshold, doubt=0.5)
 
     def _next(self, last: Progress, virtual: float, *, doubt: float) -> Progress:
         """The states above `virtual` are taken to add `doubt` times the change of this pass."""

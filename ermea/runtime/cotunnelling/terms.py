@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from ermea.runtime.charges import ChargeStep, Sector
 from ermea.runtime.cotunnelling.open_lines import Channels, Inner, Outer, Splittings, Stores
 from ermea.runtime.cotunnelling.operators import COLUMN, ROW, BySector
 from ermea.runtime.cotunnelling.sum_rules import sum_rule
-from ermea.runtime.cotunnelling.weights import LeadWeights
+from ermea.runtime.cotunnelling.weights import LeadWeights, Poles
 from ermea.runtime.lines import InnerLine, Operator, OuterLine
+from ermea.runtime.resources import blas_threads, memory_limit, single_thread
 from ermea.runtime.spectra.spectrum import Counts
 from ermea.runtime.system import Array
 
@@ -26,9 +28,25 @@ _FINER = 0.02
 # Elements of one operator between two open lines. Up to this many, their integrals are kept.
 _MOST_STORED = 3_000_000
 # With more, the nodes are taken a part at a time.
-_MOST_AT_ONCE = 8_000_000
+_MOST_AT_ONCE, _BYTES_PER_ELEMENT = 4_000_000, 250
+_MOST_THREADS = 2
 # From this many states in a sector on, it pays to treat a σ among few of them apart.
 _MANY_STATES = 24
+
+
+_Lines = tuple[Outer, list[Inner]]
+_Result = TypeVar("_Result")
+
+
+class _Part(NamedTuple):
+    """Some nodes of an outer line."""
+
+    share: int
+    """How many lines it stands for in a folded space."""
+
+    channels: Channels
+    owner: Array
+    nodes: Poles
 
 
 class Image(NamedTuple):
@@ -131,20 +149,19 @@ class HigherTerms:
         half = np.zeros((*shape, space.size), complex)
         flows = np.zeros((*shape, 2, len(couplings)))
         states = list(self._states(vectors))
-        for share, outer, inners in self._lines():
-            for chosen, sigma in states:
-                found = self._function(
-                    cast(Operator, sigma), cast(OuterLine, outer), cast(list[InnerLine], inners)
-                )
-                commutator, traces = outer.close(cast(BySector, found))
-                flows[:, chosen[:, None, None], [[0], [1]], outer.channels.couplings] -= (
-                    2 * share * traces.imag
-                )
+
+        def closed(lines: _Lines) -> list[tuple[Array, BySector, Array]]:
+            return [(chosen, *self._closed(sigma, lines)) for chosen, sigma in states]
+
+        for part, results in zip(self._parts, self._for_each_part(closed), strict=True):
+            for chosen, commutator, traces in results:
+                places = chosen[:, None, None], [[0], [1]], part.channels.couplings
+                flows[:, *places] -= 2 * part.share * traces.imag
                 for sector, (_, matrix) in commutator.parts.items():
                     block = space.blocks[space.folding.home(sector)]
                     square = half[..., block.pairs].reshape(*shape, block.count, block.count)
                     rows, columns = matrix.shape[ROW : COLUMN + 1]
-                    square[:, chosen, :rows, :columns] += -1j * share * matrix[:, :, 0, :, :, 0]
+                    square[:, chosen, :rows, :columns] -= 1j * part.share * matrix[:, :, 0, ..., 0]
         # The lines that open with a leaving electron give the adjoint.
         change = pack(half + half[..., space.transposed].conj()) * space.allowed
         particles, energy = np.moveaxis(flows, (2, 3), (0, 1))
@@ -153,6 +170,11 @@ class HigherTerms:
             np.moveaxis(couplings.by_channel(particles), 0, -1),
             np.moveaxis(couplings.by_reservoir(energy), 0, -1),
         )
+
+    def _closed(self, sigma: BySector, lines: _Lines) -> tuple[BySector, Array]:
+        outer, inners = lines
+        arguments = cast(Operator, sigma), cast(OuterLine, outer), cast(list[InnerLine], inners)
+        return outer.close(cast(BySector, self._function(*arguments)))
 
     def _states(self, vectors: Array) -> Iterator[tuple[Array, BySector]]:
         """Operators that add up to these vectors, each with the ones that it is part of."""
@@ -173,18 +195,32 @@ class HigherTerms:
                 found.setdefault(key, {})[sector] = sector, sigma
         return ((np.array(chosen), BySector(parts)) for (chosen, _), parts in found.items())
 
-    def _lines(self) -> Iterator[tuple[int, Outer, Sequence[Inner]]]:
-        return iter(self._stored_lines) if self._elements <= _MOST_STORED else self._new_lines()
+    @cached_property
+    def _parts(self) -> list[_Part]:
+        """The lines of entering electrons, with so few nodes each that they fit in memory."""
+        count = 1 + self._elements // _MOST_AT_ONCE
+        return [
+            _Part(share, channels, *nodes)
+            for (step, particles), channels in self._channels.items()
+            if particles > 0 and (share := self._space.folding.share(step))
+            for nodes in channels.nodes(self.rule, count, complete=self._splittings.complete)
+        ]
+
+    def _lines(self, part: _Part, stores: Stores | None = None) -> _Lines:
+        outer = Outer(part.channels, part.owner, part.nodes, self._splittings)
+        return outer, [Inner(each, outer, stores) for each in self._channels.values()]
 
     @cached_property
-    def _stored_lines(self) -> list[tuple[int, Outer, Sequence[Inner]]]:
-        return list(self._new_lines())
+    def _stored_lines(self) -> list[_Lines]:
+        stores: Stores = {}
+        return [self._lines(part, stores) for part in self._parts]
 
-    def _new_lines(self) -> Iterator[tuple[int, Outer, Sequence[Inner]]]:
-        """Each line of an entering electron, with how many it stands for and those within it."""
-        stores: Stores | None = {} if self._elements <= _MOST_STORED else None
-        for (step, particles), channels in self._channels.items():
-            if particles > 0 and (share := self._space.folding.share(step)):
-                parts = 1 + self._elements // _MOST_AT_ONCE
-                for outer in Outer.in_parts(channels, self.rule, self._splittings, parts):
-                    yield share, outer, [Inner(x, outer, stores) for x in self._channels.values()]
+    def _for_each_part(self, function: Callable[[_Lines], _Result]) -> Iterator[_Result]:
+        if self._elements <= _MOST_STORED:
+            yield from map(function, self._stored_lines)
+            return
+        # Half the time goes into NumPy's own loops, which only threads of ours share out.
+        room = int(memory_limit() / (2 * _BYTES_PER_ELEMENT * _MOST_AT_ONCE))
+        workers = max(min(blas_threads(), room, _MOST_THREADS), 1)
+        with single_thread(), ThreadPoolExecutor(workers) as pool:
+            yield from pool.map(lambda part: function(self._lines(part)), self._parts)
