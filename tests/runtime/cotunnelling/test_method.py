@@ -5,11 +5,12 @@ import warnings
 import mpmath
 import numpy as np
 import pytest
-from cotunnelling_study import as_if_large, errors
+from cotunnelling_study import as_if_large, errors, random_dots
 from scipy.special import psi
 
 import ermea
 from ermea.runtime.baths.digamma import half_digamma
+from ermea.runtime.cotunnelling import operators, terms
 from ermea.runtime.cotunnelling.sum_rules import sum_rule
 from ermea.runtime.cotunnelling.weights import LeadWeights
 from ermea.symbolic import Dagger, c, n
@@ -154,3 +155,25 @@ def test_energies_beyond_reach_of_the_temperature_are_refused(band, beta):
         ermea.solve(
             ermea.Model(n(0), [ermea.Lead("L", [0.1 * c(0)], band, 0, beta)]), "fourth_order"
         )
+
+
+def test_nodes_in_parts_and_large_products_change_nothing(monkeypatch):
+    model = random_dots(2)
+    usual = solved(model)
+    for module, name, value in [
+        (terms, "_MOST_STORED", 0),
+        (terms, "_MOST_AT_ONCE", 1500),
+        (terms, "_MANY_STATES", 2),
+        (terms, "blas_threads", lambda: 2),
+        (operators, "_LARGE", 2),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    other = solved(model)
+    assert other.current == pytest.approx(usual.current, rel=1e-9, abs=0)
+    assert other.energy_current == pytest.approx(usual.energy_current, rel=1e-8, abs=0)
+
+
+def test_a_molecule_whose_states_are_not_all_computed_is_refused():
+    model = ermea.Model(n(0) + n(1) + hop(0, 1), pair_of_leads(c(0), c(1), 1))
+    with pytest.raises(ValueError, match="sums over virtual states"):
+        ermea.solve(model, "fourth_order", spectrum="krylov")
