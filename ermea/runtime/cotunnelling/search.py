@@ -41,7 +41,7 @@ _MOST_PASSES = 60
 _BYTES_PER_ELEMENT = 80
 # A state is slow if the second order empties it no faster than this times cotunnelling would.
 _SLOW = 3.0
-_SAFETY = 20.0
+_SAFETY, _MISSED = 20.0, 4.0
 # The first try at the error of the Fermi function on all but single elements, and its steps.
 _ROUGH, _FINER = 1e-3, 0.01
 # If thresholds would have to lower the error by more than this, it pays to skip to the last.
@@ -158,6 +158,8 @@ class Search:
             change = float(Readings.of(solution).distance(Readings.of(before)))
             # A change by rounding alone says nothing of what the next direction would do.
             sensitivity = max(sensitivity, (change - solution.error - before.error) / weight)
+        # The terms take the part of the direction above `virtual` for 0.
+        missed = _MISSED * sensitivity * self._weight(direction - self._below(direction, virtual))
         below = self._below(solution.x, threshold)
         factor = _SAFETY * self._sensitivity(solution, sensitivity)
         found = last._replace(
@@ -165,7 +167,7 @@ class Search:
             solution=solution,
             lag=factor * self._weight(self._unknown(known, below)),
             tail=factor * self._weight(self._unknown(known, solution.x - below)),
-            truncation=last.truncation + doubt * change * (virtual < self._thresholds[-1]),
+            truncation=last.truncation + missed + doubt * change * (virtual < self._thresholds[-1]),
             sensitivity=sensitivity,
         )
         _log.info(

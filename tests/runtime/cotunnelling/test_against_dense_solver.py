@@ -56,6 +56,7 @@ def test_each_feature_on_each_band(seed, bands, feature):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*relax too slowly")  # The comparison still has to hold.
 @pytest.mark.parametrize("seed", range(30))
 def test_random_mixtures(seed):
     """They have constraints, dressed and Majorana channels, and baths with their own equations."""

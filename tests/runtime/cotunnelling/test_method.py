@@ -76,6 +76,11 @@ def test_the_tolerance_holds_with_the_steps_of_a_large_model(seed):
         assert distance - own < max(rtol, estimate)
 
 
+def test_low_states_do_not_stand_in_for_a_direction_among_high_ones():
+    [(rtol, distance, _, _)] = errors(124, [(True, 1e-3)])
+    assert distance < rtol
+
+
 def test_a_large_model_keeps_few_states_and_meets_the_exact_current():
     H = sum(level * n(k) for k, level in enumerate((4, 30, 70, 120, 200)))
     model = ermea.Model(
