@@ -41,7 +41,9 @@ _MOST_PASSES = 60
 _BYTES_PER_ELEMENT = 80
 # A state is slow if the second order empties it no faster than this times cotunnelling would.
 _SLOW = 3.0
-_SAFETY, _MISSED = 20.0, 4.0
+_SAFETY, _MISSED = 20.0, 2.0
+# The part of the tolerance that the passes may take. The rest is for the Fermi function.
+_SHARE = 0.75
 # The first try at the error of the Fermi function on all but single elements, and its steps.
 _ROUGH, _FINER = 1e-3, 0.01
 # If thresholds would have to lower the error by more than this, it pays to skip to the last.
@@ -118,7 +120,7 @@ class Search:
             yield last
 
     def is_settled(self, last: Progress) -> bool:
-        return last.error <= max(self.tolerance / 2, last.solution.error)
+        return last.error <= max(_SHARE * self.tolerance, last.solution.error)
 
     def _first_direction(self, first: Progress) -> Progress:
         """It finds how rough an expansion will do. A small model gains more by keeping its own."""
@@ -137,10 +139,14 @@ class Search:
             accuracy = max(accuracy * _FINER * self.tolerance / roughness, self._accuracy)
 
     def _caught_up(self, last: Progress, lowest: float, enough: float) -> Progress:
-        """A small lag may do with the virtual states of the lowest threshold."""
-        if lowest < last.threshold and last.lag < 10 * _SAFETY * enough:
+        """A small lag may do with the lowest threshold's states, if it lies mostly among them."""
+        lag = self._unknown(last.known, self._below(last.solution.x, last.threshold))
+        is_low = 2 * self._weight(lag - self._below(lag, lowest)) < self._weight(lag)
+        if lowest < last.threshold and is_low and last.lag < 10 * _SAFETY * enough:
             found = self._next(last, lowest, doubt=0.5)
-            if found.truncation < 1.5 * enough:
+            if found.truncation + found.roughness < max(
+                1.5 * enough, 0.9 * _SHARE * self.tolerance
+            ):
                 return found
         return self._next(last, last.threshold, doubt=0.5)
 

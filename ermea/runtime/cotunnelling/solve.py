@@ -50,7 +50,9 @@ def solve_with_cotunnelling(problem: Problem, tolerance: float) -> Outcome:
         accuracy = first_accuracy(tolerance)
         while True:
             outcome = _outcome(Search(problem, second, tolerance, accuracy))
-            excess = (outcome.coefficients or 0.0) / max(tolerance / 2, outcome.rounding or 0.0)
+            rounding = outcome.rounding or 0.0
+            left = 0.95 * tolerance - outcome.solution.error - rounding
+            excess = (outcome.coefficients or 0.0) / max(left, tolerance / 10, rounding)
             if excess <= 1 or accuracy == SUM_ROUNDING or outcome.stopped_by == _UNSETTLED:
                 break
             accuracy = max(accuracy * _AIM / excess, SUM_ROUNDING)
