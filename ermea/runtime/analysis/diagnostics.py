@@ -73,7 +73,7 @@ def doubts_about(outcome: Outcome) -> list[ErmeaWarning]:
 def doubts(generator: Generator, x: Array, tolerance: float, gap: float = np.inf) -> list[Doubt]:
     """`gap` is the window that terms of fourth order act within."""
     plain = generator.second_order is generator
-    found = _of_second_order(generator, x) if plain else _of_fourth_order(generator, x, gap)
+    found = _of_second_order(generator, x) if plain else _with_cotunnelling(generator, x, gap)
     return [*found, *_cutoffs(generator, x, tolerance), *_signless_calls(generator)]
 
 
@@ -108,7 +108,7 @@ def _of_second_order(generator: Generator, x: Array) -> list[Doubt]:
     ]
 
 
-def _of_fourth_order(with_currents: Generator, x: Array, gap: float) -> list[Doubt]:
+def _with_cotunnelling(with_currents: Generator, x: Array, gap: float) -> list[Doubt]:
     generator, space = with_currents.second_order, with_currents.space
     negative, populations = _negative_population(space, x), x[space.diagonal]
     virtual = _virtual_populations(generator, populations)
