@@ -60,10 +60,8 @@ def solve_quietly(
         if problem.cotunnelling:
             from ermea.runtime.cotunnelling.solve import solve_with_cotunnelling
 
-            rule, outcome = (
-                stopping_rule(problem),
-                solve_with_cotunnelling(problem, options.tolerance),
-            )
+            rule = stopping_rule(problem)
+            outcome = solve_with_cotunnelling(problem, options.tolerance)
         else:
             rule = stopping_rule(starting_rank(problem))
             outcome = converge(rule)

@@ -65,7 +65,7 @@ class SteadyState:
         self.purity = float(measures["purity"])
         self.coherence = float(measures["coherence"])
         self._kept = outcome.kept or self._space
-        self.dimension = self._kept.unknowns
+        self.dimension = outcome.kept.unknowns if outcome.kept else self._space.size
         self.threshold = float(outcome.threshold)
         self.warnings = warnings
 

@@ -16,7 +16,7 @@ from ermea.runtime.truncation.thresholds import first_threshold, threshold_above
 _AIM = 0.5
 _GROWTH = 1.2
 _GROSS_ERROR = 0.1
-_INTEGRAL_LIMIT = "The integrals in the equation are no more exact than that."
+INTEGRAL_LIMIT = "The integrals in the equation are no more exact than that."
 _QUADRATURE_LIMIT = (
     "Sums over the states that are not computed limit it: raise rtol, or pass spectrum='dense'."
 )
@@ -144,6 +144,6 @@ def _missed(outcome: Outcome, error: float, goal: float) -> list[ConvergenceWarn
         return []
     cause = outcome.stopped_by or "Rounding, or an iteration that stalled, allows no better."
     if (outcome.coefficients or 0.0) > error / 3 and not outcome.problem.cotunnelling:
-        cause = _INTEGRAL_LIMIT if outcome.problem.links.separation is None else RANK_LIMIT
+        cause = INTEGRAL_LIMIT if outcome.problem.links.separation is None else RANK_LIMIT
     text = f"the estimated relative error is {error:.2g}, where {goal:.2g} was the goal. {cause}"
     return [ConvergenceWarning(text)]

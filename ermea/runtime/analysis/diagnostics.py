@@ -267,9 +267,11 @@ def _false_flux(generator: Generator, x: Array) -> Array:
         for k, (_, kind, *_, own) in enumerate(couplings.reservoirs)
         if kind == "bosons" and own and own.drift and not own.secular
     ]
+    if not owners:
+        return space.batch.zeros()
     far = np.abs(space.splitting) > couplings.level_width
     flux = np.abs(generator.flux[np.isin(couplings.reservoir, owners)] * (x * far)).sum(axis=(0, 1))
-    current = np.abs(reservoir_currents(generator, x)["current"]).max(axis=0) if owners else np.inf
+    current = np.abs(reservoir_currents(generator, x)["current"]).max(axis=0)
     return np.where(flux > MIXING * current, flux, 0.0)
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ermea.runtime.analysis.low_symmetry import connected_parts
+from ermea.runtime.analysis.observables import current_rows
 from ermea.runtime.assembly.counting import Counted
 from ermea.runtime.assembly.generator import Generator
 from ermea.runtime.cotunnelling.readings import Readings
@@ -90,7 +91,7 @@ class Known:
     @classmethod
     def nowhere(cls, second: SecondOrder) -> Known:
         generator = second.generator
-        size, channels, reservoirs = generator.space.size, *map(len, _flows(generator))
+        size, channels, reservoirs = generator.space.size, *map(len, current_rows(generator))
         widths = size, size, channels, reservoirs, size
         return cls(second, Directions(*(np.zeros((0, width)) for width in widths)))
 
@@ -142,10 +143,6 @@ class Known:
     @cached_property
     def solver(self) -> _CorrectedSolver:
         return _CorrectedSolver(self)
-
-
-def _flows(generator: Generator) -> tuple[Array, Array]:
-    return generator.channel_flux, generator.energy_flux
 
 
 class WithCurrents(Generator):

@@ -28,7 +28,7 @@ def cotunnelling_rate(problem: Problem, space: KeptSpace) -> float:
     couplings, odd = problem.couplings, space.by_sector(space.spectrum.charges.is_odd)
     other = space.cost[odd != odd[space.cost.argmin()]]
     gap = other.min() - space.cost.min() if len(other) else 0.0
-    width = couplings.strength[couplings.particles != 0].max() or couplings.strongest
+    width = couplings.strength[couplings.particles != 0].max()
     return float(width**2 / (2 * np.pi * (gap + couplings.drive.push + width)))
 
 

@@ -140,14 +140,13 @@ class Search:
 
     def _caught_up(self, last: Progress, lowest: float, enough: float) -> Progress:
         """A small lag may do with the lowest threshold's states, if it lies mostly among them."""
-        lag = self._unknown(last.known, self._below(last.solution.x, last.threshold))
-        is_low = 2 * self._weight(lag - self._below(lag, lowest)) < self._weight(lag)
-        if lowest < last.threshold and is_low and last.lag < 10 * _SAFETY * enough:
-            found = self._next(last, lowest, doubt=0.5)
-            if found.truncation + found.roughness < max(
-                1.5 * enough, 0.9 * _SHARE * self.tolerance
-            ):
-                return found
+        if lowest < last.threshold and last.lag < 10 * _SAFETY * enough:
+            lag = self._unknown(last.known, self._below(last.solution.x, last.threshold))
+            if 2 * self._weight(lag - self._below(lag, lowest)) < self._weight(lag):
+                found = self._next(last, lowest, doubt=0.5)
+                allowed = max(1.5 * enough, 0.9 * _SHARE * self.tolerance)
+                if found.truncation + found.roughness < allowed:
+                    return found
         return self._next(last, last.threshold, doubt=0.5)
 
     def _next(self, last: Progress, virtual: float, *, doubt: float) -> Progress:

@@ -24,6 +24,7 @@ from ermea.runtime.estimation.on_horizon import Estimate
 from ermea.runtime.linear.norm import ErrorNorm
 from ermea.runtime.linear.steady import Solution
 from ermea.runtime.outcome import Outcome
+from ermea.runtime.stopping import INTEGRAL_LIMIT
 from ermea.runtime.tolerances import SIZEABLE, SUM_ROUNDING
 from ermea.runtime.truncation.forecast import Step
 from ermea.runtime.truncation.thresholds import choose_space
@@ -31,7 +32,6 @@ from ermea.runtime.truncation.thresholds import choose_space
 _MOST_UNKNOWNS = 3_000_000
 # The error of a current falls in steps as the Fermi function gets more exact, so aim well below.
 _AIM = 0.01
-_EXPANSION = "The integrals in the equation are no more exact than that."
 _SLOW_MODE = "Some states relax too slowly to stand clear of rounding, as near a symmetry."
 _SMALL_ENERGY = "The energy currents are so far below Γ² that rounding limits them."
 _UNSETTLED = "The iteration on the terms of fourth order did not settle: the series may fail here."
@@ -70,7 +70,7 @@ def _outcome(search: Search) -> Outcome:
     readings = Readings.of(last.solution)
     of_energy, slow = float(readings.energy_error()), last.known.rounding_error(readings)
     cause = _SLOW_MODE if slow > of_energy else _SMALL_ENERGY
-    cause = cause if slow + of_energy > coefficients / 100 else _EXPANSION
+    cause = cause if slow + of_energy > coefficients / 100 else INTEGRAL_LIMIT
     return Outcome(
         problem,
         last.threshold if problem.options.threshold is None else problem.options.threshold,
